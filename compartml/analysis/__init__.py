@@ -1,0 +1,1 @@
+"""Questions about one model, a file or folder for each."""

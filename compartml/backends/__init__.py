@@ -1,0 +1,1 @@
+"""From a definition to numpy and C text."""

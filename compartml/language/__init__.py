@@ -1,0 +1,1 @@
+"""From .cmp text to a checked definition."""

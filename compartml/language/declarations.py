@@ -1,0 +1,160 @@
+"""The parts of a model. The parser makes them with names as written; a definition holds them resolved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from compartml.language.expression import SCALAR, Domain, Expr, Ref
+from compartml.language.source import NOWHERE, Span
+
+
+@dataclass(frozen=True)
+class Statement:
+    span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Dimension(Statement):
+    """Strata numbered from `first`: `1..50` has the labels "1" to "50"; named strata count from 0."""
+
+    name: str
+    labels: tuple[str, ...]
+    first: int = 0
+    is_numeric: bool = False
+
+
+@dataclass(frozen=True)
+class Population(Statement):
+    """Its dimensions are the leading ones of each of its compartments."""
+
+    name: str
+    dimensions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Compartment(Statement):
+    name: str
+    dimensions: tuple[str, ...] = ()
+    population: str | None = None
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Range:
+    """Where a parameter may lie. A bound of None is infinite."""
+
+    low: Expr | None
+    high: Expr | None
+    low_included: bool = True
+    high_included: bool = True
+
+
+@dataclass(frozen=True)
+class Parameter(Statement):
+    """`value` may use other parameters, time and the domain's counters. `unit` is over unit names."""
+
+    name: str
+    value: Expr | None = None
+    domain: Domain = SCALAR
+    is_control: bool = False
+    range: Range | None = None
+    unit: Expr | None = None
+    description: str = ""
+
+
+FormulaKind = Literal["let", "force", "output", "quantity", "total", "parameter"]
+
+
+@dataclass(frozen=True)
+class Formula(Statement):
+    """A named expression, with one value for each stratum of its domain, which has no filter.
+
+    Kind "total" is the sum of a population, or of a compartment's strata. Kind "parameter" is a parameter
+    that changes during a run.
+    """
+
+    name: str
+    kind: FormulaKind
+    value: Expr
+    domain: Domain = SCALAR
+    unit: Expr | None = None
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Flow(Statement):
+    """A source or target of None is `outside`. The source may be a population; see `Definition.transfers`."""
+
+    name: str | None
+    source: Ref | None
+    target: Ref | None
+    rate: Expr
+    per_head: bool
+    domain: Domain = SCALAR
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Assignment(Statement):
+    """`target = value` over a domain: a derivative, an initial value, a scenario's setting or an action."""
+
+    target: Ref
+    value: Expr
+    domain: Domain = SCALAR
+
+
+@dataclass(frozen=True)
+class Move(Statement):
+    amount: Expr
+    source: Ref | None
+    target: Ref | None
+    domain: Domain = SCALAR
+
+
+@dataclass(frozen=True)
+class Event(Statement):
+    """Fires at each of `times`, repeated `every` so often up to `until` inclusive; or `when` a condition
+    turns true, which includes being true at the start.
+
+    Every action reads the state from just before the event; assignments apply first, then moves. Events at
+    one time fire in declared order, and an output at that time shows the state after them. An assigned
+    parameter keeps its new value for the rest of the run. Times are constant expressions.
+    """
+
+    name: str | None
+    actions: tuple[Assignment | Move, ...]
+    times: tuple[Expr, ...] = ()
+    every: Expr | None = None
+    until: Expr | None = None
+    when: Expr | None = None
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Claim(Statement):
+    """`left relation right`, where relation is `=` or an inequality, under `settings` (`for r = 15`).
+
+    With relation "equilibrium", `state` holds the claimed values and `stable` what is said of them.
+    """
+
+    label: str
+    is_erratum: bool
+    relation: str
+    left: Expr | None = None
+    right: Expr | None = None
+    state: tuple[Assignment, ...] = ()
+    stable: bool | None = None
+    within: Expr | None = None
+    settings: tuple[Assignment, ...] = ()
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Scenario(Statement):
+    name: str
+    description: str = ""
+    settings: tuple[Assignment, ...] = ()
+    initial: tuple[Assignment, ...] = ()
+    events: tuple[Event, ...] = ()
+    claims: tuple[Claim, ...] = ()

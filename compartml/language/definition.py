@@ -1,0 +1,278 @@
+"""A model with its extensions applied and its names resolved: what every later stage reads."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, TypeVar
+
+from compartml.language.algebra import add, multiply, sum_over
+from compartml.language.declarations import (
+    Assignment,
+    Claim,
+    Compartment,
+    Dimension,
+    Event,
+    Flow,
+    Formula,
+    Parameter,
+    Population,
+    Scenario,
+)
+from compartml.language.diagnostics import Diagnostic
+from compartml.language.expression import Binder, Domain, Expr, Ref, mentions_time, names_in
+from compartml.language.ordering import dependency_order
+from compartml.language.source import NOWHERE, Span
+
+Built = TypeVar("Built")
+_ALL_STRATA = "[*]"
+
+
+def grand_total(name: str) -> str:
+    """The name of the formula that sums a stratified population or compartment over all its strata."""
+    return name + _ALL_STRATA
+
+
+def written_name(name: str) -> str:
+    """The name as a model file spells it, where a grand total is the bare name."""
+    return name.removesuffix(_ALL_STRATA)
+
+
+def fresh_domain(dimensions: tuple[str, ...], taken: set[str]) -> Domain:
+    """Binders over `dimensions`, named by their initials unless those are `taken`."""
+    binders: list[Binder] = []
+    for dimension in dimensions:
+        used = taken | {binder.variable for binder in binders} | {"t"}
+        spellings = itertools.chain([dimension[0].lower()], (f"i{count}" for count in itertools.count(1)))
+        binders.append(Binder(next(name for name in spellings if name not in used), dimension))
+    return Domain(tuple(binders))
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """A flow out of one compartment: a flow from a population is one transfer for each of its members."""
+
+    flow: Flow
+    source: Ref | None
+    target: Ref | None
+    domain: Domain
+
+    @property
+    def amount(self) -> Expr:
+        """Individuals per unit of time."""
+        if self.flow.per_head and self.source is not None:
+            return multiply(self.flow.rate, self.source)
+        return self.flow.rate
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Mappings keep declared order. Strata stay indexed; `expansion.expand` spells them out.
+
+    `formulas` has the lets and forces. `initial` applies in order, and may read parameters, formulas and
+    other compartments, all at the start time. `infected` and `strains` name whole compartments.
+    """
+
+    name: str = "model"
+    title: str = ""
+    citations: tuple[str, ...] = ()
+    time_unit: str | None = None
+    period: Expr | None = None
+    dimensions: Mapping[str, Dimension] = field(default_factory=dict)
+    populations: Mapping[str, Population] = field(default_factory=dict)
+    compartments: Mapping[str, Compartment] = field(default_factory=dict)
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    flows: tuple[Flow, ...] = ()
+    equations: tuple[Assignment, ...] = ()
+    initial: tuple[Assignment, ...] = ()
+    events: tuple[Event, ...] = ()
+    outputs: Mapping[str, Formula] = field(default_factory=dict)
+    quantities: Mapping[str, Formula] = field(default_factory=dict)
+    infected: tuple[str, ...] = ()
+    infected_is_inferred: bool = False
+    strains: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    scenario: str | None = None
+    claims: tuple[Claim, ...] = ()
+    warnings: tuple[Diagnostic, ...] = field(default=(), repr=False)
+    span: Span = field(default=NOWHERE, repr=False)
+
+    def memo(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """`build()`, once for this definition."""
+        return _remembered(self.__dict__.setdefault("_memo", {}), key, build)
+
+    def structure_memo(self, key: Hashable, build: Callable[[], Built]) -> Built:
+        """`build()`, once for all definitions that differ only in the values of constants and initials."""
+        return _remembered(self.__dict__.setdefault("_structure_memo", {}), key, build)
+
+    def share_structure_with(self, other: Definition) -> None:
+        self.__dict__["_structure_memo"] = other.__dict__.setdefault("_structure_memo", {})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is remembered holds loaded libraries, which cannot be pickled.
+        return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def shape(self, dimensions: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(len(self.dimensions[name].labels) for name in dimensions)
+
+    def size(self, dimensions: tuple[str, ...]) -> int:
+        return math.prod(self.shape(dimensions))
+
+    def dimensions_of(self, name: str) -> tuple[str, ...]:
+        """The dimensions of anything that a `Ref` can name."""
+        if name in self.compartments:
+            return self.compartments[name].dimensions
+        if name in self.parameters:
+            return self.parameters[name].domain.dimensions
+        formula = self.formulas.get(name) or self.outputs.get(name) or self.quantities.get(name)
+        return (formula or self.totals[name]).domain.dimensions
+
+    def element_names(self, name: str) -> list[str]:
+        """`S[child,1]`, `S[child,2]`, ...: last index fastest. A scalar has only its own name."""
+        labels = [self.dimensions[dimension].labels for dimension in self.dimensions_of(name)]
+        return [f"{name}[{','.join(place)}]" for place in itertools.product(*labels)] if labels else [name]
+
+    def members(self, population: str) -> tuple[str, ...]:
+        return tuple(name for name, member in self.compartments.items() if member.population == population)
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        """The layout of the state vector."""
+        return tuple(element for name in self.compartments for element in self.element_names(name))
+
+    @cached_property
+    def constant_names(self) -> tuple[str, ...]:
+        """The layout of the parameter vector."""
+        return tuple(element for name in self.constants for element in self.element_names(name))
+
+    @cached_property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(element for name in self.outputs for element in self.element_names(name))
+
+    @cached_property
+    def forces(self) -> tuple[str, ...]:
+        return tuple(name for name, formula in self.formulas.items() if formula.kind == "force")
+
+    @cached_property
+    def assigned_parameters(self) -> frozenset[str]:
+        """The parameters that some event sets."""
+        actions = (action for event in self.events for action in event.actions)
+        targets = (action.target.name for action in actions if isinstance(action, Assignment))
+        return frozenset(name for name in targets if name in self.parameters)
+
+    @cached_property
+    def parameter_order(self) -> tuple[str, ...]:
+        """All parameters, each after those that it is defined from."""
+        needs = {name: names_in(p.value) if p.value else set() for name, p in self.parameters.items()}
+        return dependency_order(needs)
+
+    @cached_property
+    def constants(self) -> Mapping[str, Parameter]:
+        """The parameters that a solver is given as numbers, those that events set included.
+
+        The others depend on time or follow one that an event sets, and are among the `intermediates`.
+        """
+        varying: set[str] = set()
+        for name in self.parameter_order:
+            value = self.parameters[name].value
+            if value is None or name in self.assigned_parameters:
+                continue
+            if mentions_time(value) or not names_in(value).isdisjoint(varying | self.assigned_parameters):
+                varying.add(name)
+        return {name: parameter for name, parameter in self.parameters.items() if name not in varying}
+
+    @cached_property
+    def totals(self) -> Mapping[str, Formula]:
+        """The sum of each population by stratum, and the grand total of all that is stratified."""
+        totals: dict[str, Formula] = {}
+        for name, population in self.populations.items():
+            domain = fresh_domain(population.dimensions, set())
+            parts = [self._summed(member, domain) for member in self.members(name)]
+            totals[name] = Formula(name, "total", add(parts), domain, span=population.span)
+        for group in (*self.populations.values(), *self.compartments.values()):
+            if group.dimensions:
+                domain = fresh_domain(group.dimensions, set())
+                value = sum_over(domain, Ref(group.name, domain.counters))
+                totals[grand_total(group.name)] = Formula(grand_total(group.name), "total", value)
+        return totals
+
+    def _summed(self, compartment: str, outer: Domain) -> Expr:
+        inner = self._further_strata(compartment, len(outer.binders), outer)
+        return sum_over(inner, Ref(compartment, outer.counters + inner.counters))
+
+    def _further_strata(self, compartment: str, known: int, outer: Domain) -> Domain:
+        remaining = self.compartments[compartment].dimensions[known:]
+        return fresh_domain(remaining, {binder.variable for binder in outer.binders})
+
+    @cached_property
+    def intermediates(self) -> Mapping[str, Formula]:
+        """Totals, varying parameters, lets and forces, used or not, each after those that it refers to.
+
+        With the compartments and `constants`, these are all the names that flows and events can hold.
+        """
+        varying = {
+            name: Formula(name, "parameter", p.value, p.domain, p.unit, p.description, span=p.span)
+            for name, p in self.parameters.items()
+            if p.value is not None and name not in self.constants
+        }
+        formulas = {**self.totals, **varying, **self.formulas}
+        order = dependency_order({name: names_in(formula.value) for name, formula in formulas.items()})
+        return {name: formulas[name] for name in order}
+
+    @cached_property
+    def transfers(self) -> tuple[Transfer, ...]:
+        return tuple(transfer for flow in self.flows for transfer in self.transfers_of(flow))
+
+    def transfers_of(self, flow: Flow) -> list[Transfer]:
+        source, target = flow.source, flow.target
+        if source is None or source.name not in self.populations:
+            return [Transfer(flow, source, target, flow.domain)]
+        transfers = []
+        for member in self.members(source.name):
+            inner = self._further_strata(member, len(source.indices), flow.domain)
+            start = Ref(member, source.indices + inner.counters, span=source.span)
+            end = target
+            if target is not None and target.name == source.name:
+                end = Ref(member, target.indices + inner.counters, span=target.span)
+            if start != end:
+                domain = Domain(flow.domain.binders + inner.binders, flow.domain.condition)
+                transfers.append(Transfer(flow, start, end, domain))
+        return transfers
+
+    def reached_from(self, *expressions: Expr) -> set[str]:
+        """Every name that the expressions depend on, through formulas and the definitions of parameters."""
+        found: set[str] = set()
+        pending = [name for expr in expressions for name in names_in(expr)]
+        while pending:
+            name = pending.pop()
+            if name not in found:
+                found.add(name)
+                pending.extend(self._direct_needs.get(name, ()))
+        return found
+
+    @cached_property
+    def _direct_needs(self) -> Mapping[str, set[str]]:
+        named = {**self.parameters, **self.totals, **self.formulas, **self.outputs, **self.quantities}
+        return {name: names_in(item.value) for name, item in named.items() if item.value is not None}
+
+    @cached_property
+    def dynamics(self) -> tuple[Expr, ...]:
+        """The expressions that make up the right-hand side."""
+        return (*(t.amount for t in self.transfers), *(equation.value for equation in self.equations))
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        """Whether time enters the right-hand side. Events do not count."""
+        reached = self.reached_from(*self.dynamics)
+        used = (formula.value for name, formula in self.intermediates.items() if name in reached)
+        return any(map(mentions_time, (*self.dynamics, *used)))
+
+
+def _remembered(store: dict[Hashable, Any], key: Hashable, build: Callable[[], Built]) -> Built:
+    if key not in store:
+        store[key] = build()
+    return store[key]

@@ -1,0 +1,277 @@
+"""The expression tree. Nodes are immutable, and equal when they are written alike, wherever that is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+from compartml.language.source import NOWHERE, Span
+
+ARITHMETIC = ("*", "/", "^")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+CONNECTIVES = ("and", "or")
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "min", "max")
+
+
+@dataclass(frozen=True, slots=True)
+class Expr:
+    span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Number(Expr):
+    """A non-negative decimal literal, as written: claims need its last printed digit."""
+
+    text: str
+
+    @property
+    def value(self) -> float:
+        return float(self.text)
+
+    @property
+    def exact(self) -> Fraction:
+        return Fraction(self.text)
+
+
+@dataclass(frozen=True, slots=True)
+class Time(Expr):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Pi(Expr):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Ref(Expr):
+    """A compartment, parameter or formula, with one integer expression for each of its dimensions.
+
+    An index gives the stratum's number, so its position in the dimension is that minus `Dimension.first`.
+    Indices hold only counters, labels, integers and `+ - *`, and are known to be in range wherever the
+    filters of the enclosing domains, and any enclosing `Choice` on counters alone, let them be reached.
+    """
+
+    name: str
+    indices: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Counter(Expr):
+    """The variable of an enclosing binder: the number of the current stratum."""
+
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Label(Expr):
+    """A named stratum. Named strata are numbered from 0."""
+
+    name: str
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Add(Expr):
+    """Two or more terms. `a - b` is `Add((a, Negate(b)))`."""
+
+    terms: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Negate(Expr):
+    operand: Expr
+
+
+@dataclass(frozen=True, slots=True)
+class Binary(Expr):
+    """One of ARITHMETIC, COMPARISONS or CONNECTIVES.
+
+    Conditions and numbers never mix in a definition: `2 * (t > 5)` is stored as `2 * (1 if t > 5 else 0)`.
+    """
+
+    operator: str
+    left: Expr
+    right: Expr
+
+
+@dataclass(frozen=True, slots=True)
+class Not(Expr):
+    operand: Expr
+
+
+@dataclass(frozen=True, slots=True)
+class Choice(Expr):
+    """`then if condition else otherwise`."""
+
+    condition: Expr
+    then: Expr
+    otherwise: Expr
+
+
+@dataclass(frozen=True, slots=True)
+class Call(Expr):
+    """In a definition, one of FUNCTIONS: `min` and `max` with two arguments, the others with one."""
+
+    function: str
+    arguments: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Binder:
+    variable: str
+    dimension: str
+    span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Domain:
+    """The strata that a statement or a sum runs over. The filter holds only counters, labels and integers."""
+
+    binders: tuple[Binder, ...] = ()
+    condition: Expr | None = None
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(binder.dimension for binder in self.binders)
+
+    @property
+    def counters(self) -> tuple[Expr, ...]:
+        return tuple(Counter(binder.variable) for binder in self.binders)
+
+
+SCALAR = Domain()
+
+
+@dataclass(frozen=True, slots=True)
+class Sum(Expr):
+    """`sum(b in age: body)`. Its variables differ from those of every enclosing binder."""
+
+    domain: Domain
+    body: Expr
+
+
+@dataclass(frozen=True, slots=True)
+class Steps(Expr):
+    """`values[0]`, then `values[k + 1]` from `times[k]` on. The times are constant and increase."""
+
+    times: tuple[Expr, ...]
+    values: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Interpolation(Expr):
+    """Straight lines through the points, as a function of `argument` (usually time); level past the ends."""
+
+    argument: Expr
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Array(Expr):
+    """In a definition, only ever the whole value of a stratified parameter: flat, last index fastest."""
+
+    items: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Tally(Expr):
+    """The integral of `rate` since the start (`cumulative`) or the last output time (`incidence`).
+
+    Only in outputs, never inside a sum or another tally; `rate` may use the output's own counters.
+    `flow` is the flow that was named, if one was; `rate` is then its amount, spelled out.
+    """
+
+    per_step: bool
+    rate: Expr
+    flow: Ref | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Subject(Expr):
+    """A result of analysis, in quantities and claims only: `R0[vivax]` is `Subject("R0", (Text("vivax"),))`.
+
+    `language/subjects.py` lists the kinds and their arguments.
+    """
+
+    kind: str
+    arguments: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Text(Expr):
+    """A quoted string in the syntax tree; in a definition, only the name that a `Subject` is about."""
+
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Pair(Expr):
+    """`key: value` or `key = value` among a call's arguments. Never in a definition."""
+
+    key: Expr
+    value: Expr
+
+
+# The fields of each node that hold expressions. A domain's filter is structure, not a value.
+_CHILD_FIELDS: dict[type, tuple[str, ...]] = {
+    Ref: ("indices",),
+    Add: ("terms",),
+    Negate: ("operand",),
+    Binary: ("left", "right"),
+    Not: ("operand",),
+    Choice: ("condition", "then", "otherwise"),
+    Call: ("arguments",),
+    Sum: ("body",),
+    Steps: ("times", "values"),
+    Interpolation: ("argument",),
+    Array: ("items",),
+    Tally: ("rate",),
+    Subject: ("arguments",),
+    Pair: ("key", "value"),
+}
+
+
+def children(expr: Expr) -> list[Expr]:
+    found: list[Expr] = []
+    for name in _CHILD_FIELDS.get(type(expr), ()):
+        child = getattr(expr, name)
+        if isinstance(child, tuple):
+            found.extend(child)
+        else:
+            found.append(child)
+    return found
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    """Every node, parents first, left to right."""
+    pending = [expr]
+    while pending:
+        node = pending.pop()
+        yield node
+        pending.extend(reversed(children(node)))
+
+
+def map_children(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """The same node with `change` applied to each child."""
+    changed = {}
+    for name in _CHILD_FIELDS.get(type(expr), ()):
+        child = getattr(expr, name)
+        if child != ():
+            changed[name] = tuple(map(change, child)) if isinstance(child, tuple) else change(child)
+    return replace(expr, **changed) if changed else expr  # type: ignore[arg-type]
+
+
+def names_in(expr: Expr) -> set[str]:
+    return {node.name for node in walk(expr) if isinstance(node, Ref)}
+
+
+def mentions_time(expr: Expr) -> bool:
+    """Whether time appears in `expr` itself, not counting the names that it refers to."""
+    return any(isinstance(node, Time | Steps) for node in walk(expr))
+
+
+def is_condition(expr: Expr) -> bool:
+    return isinstance(expr, Not) or (isinstance(expr, Binary) and expr.operator not in ARITHMETIC)

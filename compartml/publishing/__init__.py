@@ -1,0 +1,1 @@
+"""Whole-model views: the description, the flow diagram and the report."""

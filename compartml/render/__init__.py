@@ -1,0 +1,1 @@
+"""Documents, formulas and plots, for the terminal, HTML and LaTeX. Knows no analysis."""

@@ -1,0 +1,1 @@
+"""Errors, files and optional packages. Knows no model."""

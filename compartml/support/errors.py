@@ -1,0 +1,26 @@
+"""The exceptions that compartml raises on purpose. The command line maps each to an exit code."""
+
+
+class CompartmlError(Exception):
+    """Something went wrong that the message explains without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(CompartmlError, ValueError):
+    """An argument or a file cannot be used as given."""
+
+    exit_code = 2
+
+
+class AnalysisError(CompartmlError):
+    """The question does not apply to this model, or the work did not reach an answer."""
+
+
+class SolverError(CompartmlError):
+    """An integration stopped early, at `time`; `compartment` is the one to blame, where there is one."""
+
+    def __init__(self, message: str, time: float | None = None, compartment: str | None = None) -> None:
+        super().__init__(message)
+        self.time = time
+        self.compartment = compartment

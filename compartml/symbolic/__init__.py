@@ -1,0 +1,1 @@
+"""A definition as sympy objects, and the algebra on them."""
