@@ -1,0 +1,18 @@
+"""Describe a compartmental epidemic model once; get R0, its analysis and fast solvers."""
+
+from compartml.language.diagnostics import ModelError
+from compartml.model import Model, load, parse
+from compartml.support.errors import AnalysisError, CompartmlError, InputError, SolverError
+from compartml.support.version import VERSION as __version__
+
+__all__ = [
+    "AnalysisError",
+    "CompartmlError",
+    "InputError",
+    "Model",
+    "ModelError",
+    "SolverError",
+    "__version__",
+    "load",
+    "parse",
+]

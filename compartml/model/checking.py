@@ -1,0 +1,7 @@
+"""Checking a model and what is claimed of it."""
+
+from compartml.model.core import ModelCore
+
+
+class Checking(ModelCore):
+    pass

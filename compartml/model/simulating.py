@@ -1,0 +1,7 @@
+"""Solving a model over time."""
+
+from compartml.model.core import ModelCore
+
+
+class Simulating(ModelCore):
+    pass

@@ -1,0 +1,52 @@
+"""What every result offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from compartml.support.errors import AnalysisError
+from compartml.support.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from compartml.render.document import Document
+
+
+class Result(ABC):
+    """A subclass says what it holds; the terminal, Jupyter, LaTeX, CSV and JSON follow from that."""
+
+    @abstractmethod
+    def document(self) -> Document:
+        """The result for people to read."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+
+    @abstractmethod
+    def columns(self) -> Mapping[str, Any]:
+        """The result as one table: equally long sequences by column name."""
+
+    def plot(self) -> Figure:
+        raise AnalysisError(f"{type(self).__name__} has nothing to draw.")
+
+    def to_pandas(self) -> Any:
+        return require("pandas", "pandas", "to_pandas()").DataFrame(dict(self.columns()))
+
+    def to_latex(self) -> str:
+        from compartml.render.latex import to_latex
+
+        return to_latex(self.document())
+
+    def _repr_html_(self) -> str:
+        from compartml.render.html import to_html
+
+        return to_html(self.document())
+
+    def __str__(self) -> str:
+        from compartml.render.terminal import to_text
+
+        return to_text(self.document())
