@@ -1,0 +1,195 @@
+"""Dates, weeks, months and quarters in their usual spellings."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+from compartml.support.errors import InputError
+from compartml.support.tables.cells import Grid, Row, quoted
+
+Period = Literal["day", "week", "month", "quarter", "year"]
+
+# English, French, German, Indonesian, Portuguese and Spanish. Any unambiguous start of a name will do.
+_MONTHS = (
+    "january janvier januari janeiro enero",
+    "february fevrier februari fevereiro febrero",
+    "march mars marz maret marco marzo mrz",
+    "april avril abril",
+    "may mai mei maio mayo",
+    "june juin juni junho junio",
+    "july juillet juli julho julio",
+    "august aout agustus agosto agt",
+    "september septembre setembro septiembre",
+    "october octobre oktober outubro octubre",
+    "november novembre novembro noviembre",
+    "december decembre dezember desember dezembro diciembre",
+)
+_GAP = r"[-/., ]+"
+_YEAR, _SHORT_YEAR, _NAME = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})"
+_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?", r"(?P<month>\d\d?)"
+_WEEK, _QUARTER = r"(?:w|wk|week|kw|se)[-. ]?(?P<week>\d\d?)", r"q(?P<quarter>[1-4])"
+_CLOCK = (
+    r"(?:[t ](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?"
+    r" ?(?:z|utc|[-+]\d\d:?\d\d)?)?"
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_SPELLINGS: tuple[tuple[Period, str], ...] = (
+    ("day", rf"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}{_CLOCK}"),
+    ("day", rf"{_DAY}\. ?{_MONTH}\. ?{_SHORT_YEAR}{_CLOCK}"),
+    ("day", rf"(?P<left>\d\d?)[-/](?P<right>\d\d?)[-/]{_SHORT_YEAR}{_CLOCK}"),
+    ("day", rf"{_WEEKDAY}{_DAY}[-/. ]*(?:de )?{_NAME}[-/., ]*(?:de )?{_SHORT_YEAR}{_CLOCK}"),
+    ("day", rf"{_WEEKDAY}{_NAME}{_GAP}{_DAY}{_GAP}{_SHORT_YEAR}{_CLOCK}"),
+    ("day", rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}"),
+    ("day", rf"{_YEAR}-?{_WEEK}-(?P<weekday>[1-7])"),
+    ("week", rf"{_YEAR}[-/ ]*{_WEEK}"),
+    ("week", rf"{_WEEK}{_GAP}{_YEAR}"),
+    ("month", rf"{_YEAR}(?:[-/]|[- ]?m){_MONTH}"),
+    ("month", rf"{_MONTH}[-/]{_YEAR}"),
+    ("month", rf"{_NAME}[-/.,' ]*(?:de )?{_SHORT_YEAR}"),
+    ("month", rf"{_YEAR}{_GAP}{_NAME}"),
+    ("quarter", rf"{_YEAR}[-/ ]?{_QUARTER}"),
+    ("quarter", rf"{_QUARTER}[-/ ]?{_YEAR}"),
+)
+_LONGEST_DATE = 60
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+Parts = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Each row's day, week, month, quarter or year, by the moment it begins."""
+
+    period: Period
+    starts: tuple[datetime, ...]
+
+    @property
+    def ends(self) -> tuple[datetime, ...]:
+        if self.period in _MONTHS_IN:
+            return tuple(add_months(start, _MONTHS_IN[self.period]) for start in self.starts)
+        return tuple(start + timedelta(days=7 if self.period == "week" else 1) for start in self.starts)
+
+
+def add_months(moment: datetime, months: int) -> datetime:
+    """The first day of the month that many months on."""
+    year, month = divmod(moment.year * 12 + moment.month - 1 + months, 12)
+    return moment.replace(year=year, month=month + 1, day=1)
+
+
+def _simplified(text: str) -> str:
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    return text.lower().replace("–", "-")
+
+
+def month_number(name: str) -> int | None:
+    start = _simplified(name).rstrip(".")
+    if not (3 <= len(start) <= 9 and start.isalpha()):
+        return None
+    found = [number for number, names in enumerate(_MONTHS, 1) if f" {start}" in f" {names}"]
+    return found[0] if len(found) == 1 else None
+
+
+def _split(text: str) -> tuple[Period, Parts] | None:
+    if len(text) > _LONGEST_DATE:
+        return None
+    simple = _simplified(text)
+    for period, spelling in _SPELLINGS:
+        if match := re.fullmatch(spelling, simple):
+            parts = {key: part for key, part in match.groupdict().items() if part}
+            if "name" not in parts:
+                return period, parts
+            if month := month_number(parts["name"]):
+                return period, {**parts, "month": str(month)}
+    return None
+
+
+def is_date(text: str) -> bool:
+    return _split(text) is not None
+
+
+def read_dates(
+    grid: Grid, rows: Sequence[Row], texts: Sequence[str], *, order: str | None = None, advice: str = ""
+) -> Calendar:
+    """`texts`, one for each row. `order` is "dmy" or "mdy", and `advice` says how to give it."""
+    if order not in (None, "dmy", "mdy"):
+        raise InputError(f'The order of dates is "dmy" or "mdy", not {quoted(str(order))}.')
+    found: list[tuple[Period, Parts]] = []
+    for row, text in zip(rows, texts, strict=True):
+        split = _split(text)
+        if split is None:
+            examples = "2024-01-31, 2024-W05 or 2024-01"
+            raise grid.fault(row, f"{quoted(text)} is not a date. Write it like {examples}.")
+        if found and split[0] != found[0][0]:
+            raise grid.fault(row, f"{quoted(text)} is a {split[0]}, but the first row has a {found[0][0]}.")
+        found.append(split)
+    period, all_parts = found[0][0], [parts for _, parts in found]
+    if period == "month":
+        _refuse_days_without_year(grid, rows, texts, all_parts)
+    day_first = order == "dmy" if order else _is_day_first(grid, rows, texts, all_parts, advice)
+    starts = []
+    for row, text, parts in zip(rows, texts, all_parts, strict=True):
+        try:
+            starts.append(_moment(parts, day_first))
+        except (ValueError, OverflowError):
+            raise grid.fault(row, f"{quoted(text)} {_why_impossible(period, parts, day_first)}") from None
+    return Calendar(period, tuple(starts))
+
+
+def _why_impossible(period: Period, parts: Parts, day_first: bool) -> str:
+    if period == "week":
+        return "is not an ISO week. If the weeks are counted another way, give the date of each."
+    if period == "month":
+        return "is not a month. If these are weeks, write them like 2024-W13."
+    if "left" in parts:
+        return f"is not a date with the {'day' if day_first else 'month'} first. Write all like 2024-01-31."
+    return "is not a date in the calendar."
+
+
+def _refuse_days_without_year(
+    grid: Grid, rows: Sequence[Row], texts: Sequence[str], all_parts: list[Parts]
+) -> None:
+    """`Jan-24, Feb-24` are months; `Jan 23, Jan 24` are more likely days."""
+    for row, text, before, parts in zip(rows[1:], texts[1:], all_parts, all_parts[1:], strict=False):
+        if len(parts["year"]) == 2 and parts["month"] == before["month"] and parts["year"] != before["year"]:
+            raise grid.fault(row, f"{quoted(text)} could be a day or a month. Write the year in full.")
+
+
+def _is_day_first(
+    grid: Grid, rows: Sequence[Row], texts: Sequence[str], all_parts: list[Parts], advice: str
+) -> bool:
+    pairs = {
+        k: (int(parts["left"]), int(parts["right"])) for k, parts in enumerate(all_parts) if "left" in parts
+    }
+    for left, right in pairs.values():
+        if max(left, right) > 12:
+            return left > 12
+    for k, (left, right) in pairs.items():
+        if left != right:
+            fix = f"Write the dates like 2024-01-31{advice and ', or '}{advice}"
+            problem = "is ambiguous: no row shows whether the day or the month comes first"
+            raise grid.fault(rows[k], f"{quoted(texts[k])} {problem}. {fix}.")
+    return True
+
+
+def _moment(parts: Parts, day_first: bool) -> datetime:
+    year = int(parts["year"])
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 69 else 1900  # the POSIX rule
+    if not 1000 <= year < 9000:
+        raise ValueError(year)
+    if "week" in parts:
+        return datetime.fromisocalendar(year, int(parts["week"]), int(parts.get("weekday", 1)))
+    if "quarter" in parts:
+        return datetime(year, 3 * int(parts["quarter"]) - 2, 1)
+    if "left" in parts:
+        day, month = (parts["left"], parts["right"]) if day_first else (parts["right"], parts["left"])
+    else:
+        day, month = parts.get("day", "1"), parts["month"]
+    hour = int(parts.get("hour", 0))
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    moment = datetime(year, int(month), int(day), hour, int(parts.get("minute", 0)))
+    return moment + timedelta(seconds=float(parts.get("second", 0)))

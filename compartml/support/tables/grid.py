@@ -1,0 +1,95 @@
+"""From a file to its cells: delimited text in any usual encoding, or a sheet of an xlsx workbook."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+from compartml.support.errors import InputError
+from compartml.support.files import decode, read_bytes
+from compartml.support.tables.cells import Cell, Grid, Row, make_row
+from compartml.support.tables.dates import is_date
+from compartml.support.tables.numbers import is_number
+
+MOST_BYTES = 20_000_000
+MOST_ROWS = 200_000
+MOST_CELLS = 2_000_000
+
+# In order of preference: a comma is also a decimal mark, and a space is also part of names and dates.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SAMPLE_CHARACTERS = 20_000
+_ZIP_MARK, _OLD_EXCEL_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def read_grid(path: Path, sheet: str | None = None) -> Grid:
+    content, name = read_bytes(path, MOST_BYTES), str(path)
+    if content.startswith(_OLD_EXCEL_MARK):
+        raise InputError(f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV.")
+    if content.startswith(_ZIP_MARK):
+        from compartml.support.tables.workbook import open_sheet
+
+        with open_sheet(content, name, sheet) as (lines, notes):
+            return Grid(name, collect_rows(name, lines), notes=notes)
+    if sheet is not None:
+        raise InputError(f"{name} is a text file, so it has no sheets.")
+    return _text_grid(decode(content, name), name)
+
+
+def is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_date(str(cell))
+
+
+def collect_rows(name: str, lines: Iterable[tuple[int, list[Cell]]]) -> tuple[Row, ...]:
+    """The rows that hold something, refused as soon as they pass the limits."""
+    rows, cell_count = [], 0
+    for line, cells in lines:
+        cell_count += max(len(cells), 1)
+        if len(rows) >= MOST_ROWS or cell_count > MOST_CELLS:
+            raise InputError(f"{name} is past the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells.")
+        if row := make_row(line, cells):
+            rows.append(row)
+    if not rows:
+        raise InputError(f"{name} is empty.")
+    return tuple(rows)
+
+
+def _text_grid(text: str, name: str) -> Grid:
+    # Blanked rather than removed, to keep the line numbers.
+    text = re.sub(r"(?m)^```\w*$", "", text)
+    if declared := re.match(r'(?i)"?sep=(.)"?[,;\t]*\n', text):
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        separator = max(_SEPARATORS, key=lambda candidate: _merit(text[:_SAMPLE_CHARACTERS], candidate))
+        if not _merit(text[:_SAMPLE_CHARACTERS], separator):
+            separator = ","
+    return Grid(name, collect_rows(name, _split_lines(text, separator, name)), separator)
+
+
+def _merit(sample: str, separator: str) -> int:
+    """How many characters end up in numbers and dates, on the lines that `separator` splits."""
+    try:
+        lines = [cells for _, cells in islice(_split_lines(sample, separator, ""), 200)]
+    except InputError:
+        return 0
+    if separator == " " and sum(len(cells) > 1 for cells in lines) <= sum(len(cells) == 1 for cells in lines):
+        return 0
+    cells = (str(cell).strip() for cells in lines if len(cells) > 1 for cell in cells)
+    return sum(len(cell) for cell in cells if is_value(cell))
+
+
+def _split_lines(text: str, separator: str, name: str) -> Iterator[tuple[int, list[Cell]]]:
+    line = 1
+    try:
+        # The added line is swallowed only by a quotation mark that is never closed.
+        reader = csv.reader(io.StringIO(text + "\n\x1a"), delimiter=separator, skipinitialspace=True)
+        for cells in reader:
+            if cells == ["\x1a"]:
+                return
+            if name and cells and cells[-1].endswith("\n\x1a"):
+                raise csv.Error("a quotation mark is never closed")
+            yield line, list(cells)
+            line = reader.line_num + 1
+    except (csv.Error, ValueError) as error:
+        raise InputError(f"{name}, line {line}: cannot be read as CSV ({error}).") from error

@@ -1,0 +1,49 @@
+"""A function of time, as `interpolate("rain.csv", "mm")` reads it."""
+
+from pathlib import Path
+
+from compartml.support.errors import InputError
+from compartml.support.tables.cells import quoted, text_of
+from compartml.support.tables.dates import is_date
+from compartml.support.tables.numbers import required_numbers
+from compartml.support.tables.table import Table, read_table
+
+
+def read_series(path: Path, column: str | None) -> tuple[list[float], list[float]]:
+    """The increasing times of the first column, and the values of `column` (None: the only other one)."""
+    table = read_table(path, expected=[column] if column else [])
+    grid, rows = table.grid, table.rows
+    time_column = _time_column(table)
+    value_column = _only_other(table, time_column) if column is None else table.column(column)
+    if value_column == time_column:
+        raise InputError(f"{grid.name}: the first column must be the time, but it is {quoted(column or '')}.")
+    if is_date(text_of(first := rows[0].at(time_column))):
+        raise grid.fault(
+            rows[0], f"{quoted(first)} is a date. Give the model's time, as a number from its start."
+        )
+    times = required_numbers(grid, [(row, time_column) for row in rows])
+    for row, before, time in zip(rows[1:], times, times[1:], strict=False):
+        if time <= before:
+            raise grid.fault(
+                row, f"time {time:g} follows {before:g}. Sort the rows, and give each time once."
+            )
+    return times, required_numbers(grid, [(row, value_column) for row in rows])
+
+
+def _time_column(table: Table) -> int:
+    """The first, unless that holds the unnamed row numbers which R and pandas write."""
+    first, names = table.used_columns[0], table.names
+    called_time = [k for k, name in enumerate(names) if name.lower() in ("t", "time")]
+    return called_time[0] if called_time and not names[first] else first
+
+
+def _only_other(table: Table, time_column: int) -> int:
+    others = [k for k in table.used_columns if k > time_column]
+    if not others:
+        raise InputError(f"{table.grid.name} needs two columns: the time, then a value.")
+    if len(others) > 1:
+        names = ", ".join(map(quoted, table.names[time_column + 1 :][:12]))
+        raise InputError(
+            f"{table.grid.name} has {len(others)} columns of values. Name one{names and ': '}{names}."
+        )
+    return others[0]

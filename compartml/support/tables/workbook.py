@@ -1,0 +1,85 @@
+"""One sheet of an xlsx workbook, as cells."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import date
+from typing import Any
+
+import openpyxl
+
+from compartml.support.errors import InputError
+from compartml.support.suggest import suggestion
+from compartml.support.tables.cells import Cell, folded, quoted
+
+MOST_UNPACKED_BYTES = 100_000_000
+Lines = Iterator[tuple[int, list[Cell]]]
+
+
+@contextmanager
+def open_sheet(content: bytes, name: str, wanted: str | None) -> Iterator[tuple[Lines, tuple[str, ...]]]:
+    """The numbered rows of the sheet `wanted`, or of the first with anything in it, and notes on that."""
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).filelist)
+            > MOST_UNPACKED_BYTES
+        ):
+            raise InputError(f"{name} unpacks to more than the limit of {MOST_UNPACKED_BYTES / 1e6:g} MB.")
+        with warnings.catch_warnings(action="ignore"), closing(_load(content, True)) as book:
+            sheet = _choose(book.worksheets, name, wanted)
+            several = wanted is None and len(book.worksheets) > 1
+            notes = (f"Of the workbook's sheets, {quoted(sheet.title)} was read.",) if several else ()
+            with closing(_load(content, False)) as formulas:
+                yield _lines(sheet, formulas[sheet.title]), notes
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever zipfile and its XML parser raise
+        raise InputError(
+            f"{name} is not a readable xlsx workbook ({error}). Save it again, or as CSV."
+        ) from error
+
+
+def _load(content: bytes, computed: bool) -> Any:
+    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
+
+
+def _choose(sheets: list[Any], name: str, wanted: str | None) -> Any:
+    if wanted is None:
+        shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        return next((sheet for sheet in shown if _has_numbers(sheet)), sheets[0])
+    for sheet in sheets:
+        if folded(sheet.title) == folded(wanted):
+            return sheet
+    titles = [sheet.title for sheet in sheets]
+    raise InputError(f"{name} has no sheet {quoted(wanted)}. {suggestion(wanted, titles)}")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=200, max_col=200, values_only=True)
+    return any(isinstance(value, int | float) for row in rows for value in row)
+
+
+def _lines(sheet: Any, formulas: Any) -> Lines:
+    # Some writers record a wrong size, which would cut rows off.
+    sheet.reset_dimensions()
+    formulas.reset_dimensions()
+    both = zip(sheet.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
+    for line, (values, written) in enumerate(both, 1):
+        # A formula that was never computed must not pass for an empty cell.
+        yield (
+            line,
+            [
+                _cell(value if value is not None else text)
+                for value, text in zip(values, written, strict=True)
+            ],
+        )
+
+
+def _cell(value: object) -> Cell:
+    if value is None:
+        return ""
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
