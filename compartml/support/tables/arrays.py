@@ -53,9 +53,13 @@ def read_array(path: Path, labels: Sequence[Sequence[str]], column: str | None =
     return [values.get(index, 0.0) for index in itertools.product(*(range(len(axis)) for axis in axes))]
 
 
+def _is_label(axes: list[_Axis], cell: Cell) -> bool:
+    return any(axis.find(cell) is not None for axis in axes)
+
+
 def _header_and_rows(grid: Grid, axes: list[_Axis]) -> tuple[Row | None, list[Row]]:
     def is_labelled(row: Row) -> bool:
-        return any(axis.find(row.filled[0]) is not None for axis in axes)
+        return _is_label(axes, row.filled[0])
 
     kept = [row for row in grid.rows if is_labelled(row) or not (row.is_summary or row.is_remark)]
     first = next((k for k, row in enumerate(kept) if any(map(is_number, row.cells))), None)
@@ -73,9 +77,7 @@ def _header_and_rows(grid: Grid, axes: list[_Axis]) -> tuple[Row | None, list[Ro
     if _is_numbered_header(rows, axes):
         return rows[0], rows[1:]
     above = [row for row in kept[:first] if len(row.filled) > 1 or len(rows[0].filled) <= 2]
-    labelling = [
-        row for row in above if any(axis.find(cell) is not None for axis in axes for cell in row.cells)
-    ]
+    labelling = [row for row in above if any(_is_label(axes, cell) for cell in row.cells)]
     return next(reversed(labelling or above), None), rows
 
 
@@ -94,6 +96,10 @@ def _is_numbered_header(rows: list[Row], axes: list[_Axis]) -> bool:
 
 def _layout(grid: Grid, axes: list[_Axis], header: Row | None, rows: list[Row], column: str | None) -> Layout:
     columns = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell != ""})
+    while len(columns) > 1 and not any(
+        is_number(cell := row.at(columns[-1])) or _is_label(axes, cell) for row in rows
+    ):
+        columns.pop()  # remarks
     if column is not None:
         chosen = find_column(grid, header, column)
         return _long(grid, axes, rows, [k for k in columns if k != chosen], chosen)
@@ -118,7 +124,8 @@ def _layout(grid: Grid, axes: list[_Axis], header: Row | None, rows: list[Row], 
         if len(across_rows) == len(rows) and (len(columns) > 3 or not _could_be_long(axes, rows, columns)):
             return _by_row(grid, axes, 1, rows, columns[:1], dict(enumerate(columns[1:])))
     if len(columns) == len(axes) + 1 and (header or not all_numbers or _could_be_long(axes, rows, columns)):
-        return _long(grid, axes, rows, columns[:-1], columns[-1])
+        chosen = max(columns, key=lambda k: (any(is_number(row.at(k)) for row in rows), k))
+        return _long(grid, axes, rows, [k for k in columns if k != chosen], chosen)
     shape = " by ".join(str(len(axis)) for axis in axes)
     hint = " To read one column, name it." if header and len(columns) > len(axes) + 1 else ""
     found = f"{len(rows)} rows of {len(columns)}"
@@ -143,8 +150,10 @@ def _wide(
 ) -> Layout:
     """One dimension runs along the header, and any others down the first columns."""
     axis = axes[across]
+    # Labels may stand to the right of the values.
+    columns = sorted(columns, key=lambda k: any(is_number(row.at(k)) for row in rows))
     # R leaves out the corner, so that its header is one short.
-    shift = max(0, columns[-1] + 1 - len(header.cells)) if axis.find(header.cells[0]) is not None else 0
+    shift = max(0, max(columns) + 1 - len(header.cells)) if axis.find(header.cells[0]) is not None else 0
     headed = [k for k in columns if k >= shift and folded(header.at(k - shift)) != "total"]
     leading = len(axes) - 1 if len(headed) + shift > len(axis) or not is_number(rows[0].at(columns[0])) else 0
     if len(axes) == 1 and len(headed) > len(axis) and not is_number(rows[0].at(columns[0])):

@@ -12,7 +12,7 @@ Cell = str | float
 _MISSING = frozenset(("", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "nd"))
 _PLACEHOLDER = re.compile(r"[-–—.?]+")
 _SUMMARY = re.compile(r"(grand |sub-? ?)?(totals?|totale|sum|summe|gesamt|jumlah|average|mean)\b", re.I)
-_REMARK = re.compile(r"# |\*|(sources?|notes?|generated|exported|printed|fuente|fonte|quelle|sumber)\b", re.I)
+_REMARK = re.compile(r"# |(sources?|notes?|generated|exported|printed|fuente|fonte|quelle|sumber)\b", re.I)
 _LONGEST_QUOTE = 40
 
 

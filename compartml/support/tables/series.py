@@ -6,7 +6,7 @@ from compartml.support.errors import InputError
 from compartml.support.tables.cells import quoted, text_of
 from compartml.support.tables.dates import is_date
 from compartml.support.tables.numbers import required_numbers
-from compartml.support.tables.table import Table, read_table
+from compartml.support.tables.table import Table, read_table, time_word
 
 
 def read_series(path: Path, column: str | None) -> tuple[list[float], list[float]]:
@@ -31,18 +31,18 @@ def read_series(path: Path, column: str | None) -> tuple[list[float], list[float
 
 
 def _time_column(table: Table) -> int:
-    """The first, unless that holds the unnamed row numbers which R and pandas write."""
+    """The first, unless that is not called a time and another is: R and pandas put row numbers first."""
     first, names = table.used_columns[0], table.names
-    called_time = [k for k, name in enumerate(names) if name.lower() in ("t", "time")]
-    return called_time[0] if called_time and not names[first] else first
+    called_time = [k for k, name in enumerate(names) if name == "t" or name.lower() == "time"]
+    return called_time[0] if called_time and not time_word(names[first]) else first
 
 
 def _only_other(table: Table, time_column: int) -> int:
-    others = [k for k in table.used_columns if k > time_column]
+    others = [k for k in table.used_columns if k != time_column and (k > time_column or table.names[k])]
     if not others:
         raise InputError(f"{table.grid.name} needs two columns: the time, then a value.")
     if len(others) > 1:
-        names = ", ".join(map(quoted, table.names[time_column + 1 :][:12]))
+        names = ", ".join(map(quoted, [table.names[k] for k in others[:12] if k < len(table.names)]))
         raise InputError(
             f"{table.grid.name} has {len(others)} columns of values. Name one{names and ': '}{names}."
         )
