@@ -1,9 +1,14 @@
-"""What a result has to say, apart from how it is shown. Every `str` in a document is plain text."""
+"""What a result has to say, apart from how it is shown.
+
+Every `str` in a document is plain text, in which backticks mark code.
+"""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -41,6 +46,11 @@ class Paragraph:
 
 
 @dataclass(frozen=True)
+class Bullets:
+    items: Sequence[Line]
+
+
+@dataclass(frozen=True)
 class Caveat:
     """Something that is uncertain, or an assumption that fails."""
 
@@ -49,9 +59,13 @@ class Caveat:
 
 @dataclass(frozen=True)
 class Equations:
-    """Each row is a chain of equal things: `(Name("R0"), Math(formula), 7.34)`."""
+    """Each row is a chain of equal things: `(Name("R0"), Math(formula), 7.34)`. `notes` go beside them."""
 
     rows: Sequence[Sequence[Inline]]
+    notes: Sequence[Line] = ()
+
+    def with_notes(self) -> list[tuple[Sequence[Inline], Line]]:
+        return [(row, note) for row, note in zip_longest(self.rows, self.notes) if row]
 
 
 @dataclass(frozen=True)
@@ -79,5 +93,19 @@ class Picture:
     caption: str = ""
 
 
-Block = Heading | Paragraph | Caveat | Equations | Matrix | Table | Code | Picture
+Block = Heading | Paragraph | Bullets | Caveat | Equations | Matrix | Table | Code | Picture
 Document = Sequence[Block]
+
+
+def parts(line: Line) -> tuple[Inline, ...]:
+    return line if isinstance(line, tuple) else (line,)
+
+
+def printable(text: str) -> str:
+    """Without the control characters that could steer a terminal or break a file format."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def code_spans(text: str) -> list[tuple[str, bool]]:
+    """The stretches of `text`, and whether each stood between backticks."""
+    return [(span, index % 2 == 1) for index, span in enumerate(re.split("`([^`]+)`", text)) if span]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from compartml.support.errors import AnalysisError
@@ -29,6 +29,10 @@ class Result(ABC):
     @abstractmethod
     def columns(self) -> Mapping[str, Any]:
         """The result as one table: equally long sequences by column name."""
+
+    def warnings(self) -> Sequence[str]:
+        """What must still be said when only the table is written."""
+        return getattr(self, "caveats", ())
 
     def plot(self) -> Figure:
         raise AnalysisError(f"{type(self).__name__} has nothing to draw.")

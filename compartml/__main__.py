@@ -1,0 +1,3 @@
+from compartml.cli import main
+
+main(prog_name="compartml")

@@ -1,0 +1,222 @@
+"""The arguments and options that commands share."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import click
+from click.shell_completion import CompletionItem
+
+from compartml.cli.console import note
+from compartml.model import Model, load
+from compartml.support.errors import CompartmlError, InputError
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_MOST_VALUES = 10_000_000
+
+
+def examples(*lines: str) -> str:
+    """The end of a command's help. `\\b` keeps click from rewrapping it."""
+    return "\n".join(["\b", "Examples:" if len(lines) > 1 else "Example:", *(f"  {line}" for line in lines)])
+
+
+def read_number(text: str) -> float:
+    """A finite number, or arithmetic on numbers, such as `1/14` or `10*365`."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = _arithmetic(text)
+    if not math.isfinite(value):
+        raise InputError(f"{text!r} is not a finite number.")
+    return value
+
+
+def _arithmetic(text: str) -> float:
+    from compartml.language.definition import Definition
+    from compartml.language.expression import mentions_time
+    from compartml.language.overrides import read_expression
+    from compartml.language.values import evaluate
+
+    empty = Definition()
+    try:
+        expr = read_expression(empty, text)
+        return math.nan if mentions_time(expr) else float(evaluate(empty, expr))
+    except CompartmlError:
+        return math.nan
+
+
+class _Number(click.ParamType):
+    name = "number"
+
+    def __init__(self, positive: bool) -> None:
+        self._positive = positive
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            number = read_number(str(value))
+        except InputError as error:
+            self.fail(str(error), param, ctx)
+        if self._positive and number <= 0:
+            self.fail(f"{value} is not above zero.", param, ctx)
+        return number
+
+
+class _ModelSource(click.types.StringParamType):
+    name = "model"
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        from pathlib import Path
+
+        from compartml.language.library import bundled_models
+
+        folder, slash, _ = incomplete.rpartition("/")
+        nearby = sorted(Path(folder + slash).glob("*"))
+        files = [f"{folder}{slash}{path.name}" for path in nearby if path.suffix == ".cmp"]
+        found = [CompletionItem(name) for name in (*bundled_models(), *files) if name.startswith(incomplete)]
+        return found or [CompletionItem(incomplete, type="file")]
+
+
+NUMBER, POSITIVE, MODEL = _Number(positive=False), _Number(positive=True), _ModelSource()
+
+
+def _completing(names: Callable[[Model], Iterable[str]]) -> Callable[..., list[str]]:
+    def complete(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[str]:
+        # While an option waits for its value, click has not yet assigned the arguments before it.
+        source = ctx.params.get("model") or next(iter(ctx.args), "")
+        try:
+            return [name for name in names(load(source)) if name.startswith(incomplete)]
+        except CompartmlError:
+            return []
+
+    return complete
+
+
+def split_list(text: str) -> list[str]:
+    """Split at the commas outside brackets."""
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += character
+    return [item.strip() for item in items if item.strip()]
+
+
+def parse_setting(text: str) -> tuple[str, str]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise InputError(f"Expected NAME=VALUE, as in beta=0.3, but got {text!r}.")
+    return name, value
+
+
+def open_model(source: str, scenario: str | None = None, settings: Iterable[str] = ()) -> Model:
+    """Load a model, apply the scenario and then the settings, and print its warnings."""
+    values = dict(map(parse_setting, settings))
+    model = load(source)
+    if scenario is not None:
+        model = model.scenario(scenario)
+    if values:
+        model = model.with_values(values)
+    for warning in model.warnings:
+        note(f"{warning}\n ")
+    return model
+
+
+def with_model(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Add MODEL, --scenario and --set, and pass the command the resulting `model`."""
+
+    @click.argument("model", type=MODEL)
+    @click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        shell_complete=_completing(lambda model: (*model.parameters, *model.compartments)),
+        help="Change a parameter or an initial value, as in mu_v=1/14. Repeatable.",
+    )
+    @click.option(
+        "--scenario",
+        metavar="NAME",
+        shell_complete=_completing(lambda model: model.scenarios),
+        help="Apply one of the model's scenarios.",
+    )
+    @functools.wraps(function)
+    def run(model: str, scenario: str | None, settings: tuple[str, ...], **others: Any) -> Any:
+        return function(model=open_model(model, scenario, settings), **others)
+
+    return run
+
+
+@dataclass(frozen=True)
+class Vary:
+    """`NAME`, `NAME=LOW:HIGH` or `NAME=LOW:HIGH:COUNT`."""
+
+    name: str
+    low: float | None = None
+    high: float | None = None
+    count: int | None = None
+
+    def values(self, default_count: int) -> Any:
+        import numpy as np
+
+        if self.low is None or self.high is None:
+            raise InputError(f"Give a range, as in --vary {self.name}=0:1.")
+        return np.linspace(self.low, self.high, self.count or default_count)
+
+
+def parse_vary(text: str) -> Vary:
+    name, equals, rest = (part.strip() for part in text.partition("="))
+    limits = rest.split(":")
+    if not name or (equals and len(limits) not in (2, 3)):
+        raise InputError(
+            f"Expected NAME=LOW:HIGH or NAME=LOW:HIGH:COUNT, as in beta=0:0.5, but got {text!r}."
+        )
+    name = re.sub(r"\s+", "", name)
+    if not equals:
+        return Vary(name)
+    low, high, *counts = map(read_number, limits)
+    if not low < high:
+        raise InputError(f"In {text!r}, the range must run from low to high.")
+    if counts and not (counts[0].is_integer() and 2 <= counts[0] <= _MOST_VALUES):
+        raise InputError(f"In {text!r}, the count must be a whole number from 2 to {_MOST_VALUES:,}.")
+    return Vary(name, low, high, int(counts[0]) if counts else None)
+
+
+def vary_option(
+    *, help: str, required: bool = False, most: int | None = None, needs_range: bool = True
+) -> Decorator:
+    """Add --vary, and pass the command `vary`, a tuple of `Vary`."""
+
+    def read(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> tuple[Vary, ...]:
+        try:
+            varied = tuple(map(parse_vary, texts))
+        except InputError as error:
+            raise click.BadParameter(str(error)) from error
+        if most is not None and len(varied) > most:
+            raise click.BadParameter(
+                f"Give it at most {('once', 'twice')[most - 1] if most < 3 else f'{most} times'}."
+            )
+        for index, vary in enumerate(varied):
+            if needs_range and vary.low is None:
+                raise click.BadParameter(f"Give a range, as in {vary.name}=0:1.")
+            if any(earlier.name == vary.name for earlier in varied[:index]):
+                raise click.BadParameter(f"{vary.name} is given twice.")
+        return varied
+
+    return click.option(
+        "--vary",
+        multiple=True,
+        required=required,
+        metavar="P=LO:HI[:N]" if needs_range else "P[=LO:HI[:N]]",
+        callback=read,
+        shell_complete=_completing(lambda model: model.parameters),
+        help=help,
+    )

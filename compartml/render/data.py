@@ -1,0 +1,82 @@
+"""Results for other programs: strict JSON, and tables as CSV, TSV or Parquet."""
+
+import csv
+import json
+import math
+import os
+from collections.abc import Mapping
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, TextIO
+
+from compartml.support.extras import require
+from compartml.support.files import replacing
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ROWS_AT_ONCE = 10_000
+
+
+def to_json(data: Any) -> str:
+    """NaN and infinity become null, and a complex number `[re, im]`."""
+    return json.dumps(_plain(data), allow_nan=False, indent=2)
+
+
+def _plain(data: Any) -> Any:
+    if hasattr(data, "tolist"):
+        data = data.tolist()
+    match data:
+        case None | bool() | str():
+            return data
+        case Integral():
+            return int(data)
+        case Real():
+            return float(data) if math.isfinite(data) else None
+        case complex():
+            return [_plain(data.real), _plain(data.imag)]
+        case Mapping():
+            return {str(key): _plain(value) for key, value in data.items()}
+        case os.PathLike():
+            return os.fspath(data)
+    return [_plain(item) for item in data]
+
+
+def write_csv(columns: Mapping[str, Any], stream: TextIO, header: bool = True, delimiter: str = ",") -> None:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
+    if header:
+        writer.writerow(map(_cell, columns))
+    for start in range(0, max(map(len, columns.values()), default=0), _ROWS_AT_ONCE):
+        cells = (_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values())
+        writer.writerows(zip(*cells, strict=True))
+
+
+def _cells(column: Any) -> list[Any]:
+    is_numeric = hasattr(column, "dtype") and column.dtype.kind in "fiu"
+    return column.tolist() if is_numeric else [_cell(value) for value in column]
+
+
+def _cell(value: Any) -> Any:
+    value = value.item() if hasattr(value, "item") else value
+    match value:
+        case bool():
+            return str(value).lower()
+        case complex():
+            return str(value).strip("()")
+        case str() if value.startswith(_FORMULA_STARTS) or value.lstrip().startswith(_FORMULA_STARTS):
+            return f"'{value}"
+    return value
+
+
+def write_table(columns: Mapping[str, Any], path: Path) -> None:
+    """In the format that the suffix names; CSV if it names none."""
+    suffix = path.suffix.lower()
+    with replacing(path) as scratch:
+        if suffix == ".parquet":
+            arrow = require("pyarrow", "parquet", "Writing Parquet")
+            require("pyarrow.parquet", "parquet", "Writing Parquet").write_table(
+                arrow.table(dict(columns)), scratch
+            )
+        else:
+            with scratch.open("w", encoding="utf-8", newline="") as stream:
+                write_csv(columns, stream, delimiter="\t" if suffix == ".tsv" else ",")

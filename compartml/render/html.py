@@ -1,0 +1,172 @@
+"""A document as HTML that needs no script and no network: formulas are MathML, pictures are SVG."""
+
+import base64
+import re
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from html import escape
+from pathlib import Path
+
+from latex2mathml.converter import convert
+
+from compartml.render.breaking import Piece
+from compartml.render.document import (
+    Block,
+    Bullets,
+    Caveat,
+    Code,
+    Document,
+    Equations,
+    Heading,
+    Inline,
+    Line,
+    Math,
+    Matrix,
+    Name,
+    Paragraph,
+    Picture,
+    Table,
+    code_spans,
+    parts,
+    printable,
+)
+from compartml.render.formulas import (
+    chain_pieces,
+    entry_by_entry,
+    inline_pieces,
+    inline_text,
+    matrix_tex,
+    matrix_width,
+)
+from compartml.render.names import name_tex
+from compartml.render.numbers import is_number
+from compartml.render.tables import numeric_columns
+
+# The widest unbroken piece of a formula, in letters.
+_LAPTOP, _PHONE, _IN_TEXT = 72, 30, 30
+_WIDEST_MATRIX = 100
+
+
+@cache
+def stylesheet() -> str:
+    return Path(__file__).with_name("document.css").read_text(encoding="utf-8")
+
+
+def to_html(document: Document) -> str:
+    """A fragment with its own style, for a notebook."""
+    return f'<div class="compartml"><style>{stylesheet()}</style>\n{blocks_html(document)}\n</div>'
+
+
+def to_page(document: Document, title: str) -> str:
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"<title>{escape(title)}</title>"
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>{to_html(document)}</body></html>\n'
+
+
+def blocks_html(document: Document) -> str:
+    return "\n".join(map(_block, document))
+
+
+def line_html(line: Line) -> str:
+    return "".join(map(_inline, parts(line)))
+
+
+def _block(block: Block) -> str:
+    match block:
+        case Heading(text, level):
+            tag = f"h{min(level + 2, 6)}"
+            return f"<{tag}>{_inline(text)}</{tag}>"
+        case Paragraph(content):
+            return f"<p>{line_html(content)}</p>"
+        case Bullets(items):
+            return f"<ul>{''.join(f'<li>{line_html(item)}</li>' for item in items)}</ul>"
+        case Caveat(content):
+            return f'<p class="caveat">{line_html(content)}</p>'
+        case Equations():
+            return f'<div class="equations">{"".join(_equation(*row) for row in block.with_notes())}</div>'
+        case Matrix():
+            return _matrix(block)
+        case Table():
+            return _table(block)
+        case Code(text):
+            return "<pre>" + escape("\n".join(map(printable, text.splitlines()))) + "</pre>"
+        case Picture():
+            return _picture(block)
+
+
+def _inline(item: Inline) -> str:
+    if isinstance(item, Math | Name):
+        return _pieces(inline_pieces(item, _IN_TEXT), display=False)
+    text = inline_text(item)
+    if is_number(item):
+        text = re.sub(r"e(-?\d+)", r" × 10<sup>\1</sup>", text).replace("-", "−").replace("inf", "∞")
+        return f'<span class="number">{text}</span>'
+    return "".join(f"<code>{escape(s)}</code>" if is_code else escape(s) for s, is_code in code_spans(text))
+
+
+@lru_cache(maxsize=4096)
+def _mathml(tex: str, display: bool) -> str:
+    inside = convert(tex).partition(">")[2]
+    inside = inside.replace("<mo>&#x0002F;</mo>", '<mo lspace="0" rspace="0" stretchy="false">/</mo>')
+    return ('<math displaystyle="true">' if display else "<math>") + inside
+
+
+def _pieces(cut: Sequence[Piece], display: bool = True) -> str:
+    """Each piece is a formula of its own, so that the browser can wrap between them."""
+    spans = []
+    for piece in cut:
+        formula = _mathml(piece.tex, display)
+        if piece.operator == r"\,":
+            formula = "&#8239;" + formula
+        elif piece.operator:
+            formula = f'<span class="operator">{_mathml(piece.operator, False)}</span>{formula}'
+        spans.append(f'<span class="piece">{formula}</span>')
+    return "<wbr>".join(spans)
+
+
+def _equation(row: Sequence[Inline], note: Line) -> str:
+    def cut(limit: int) -> str:
+        head = inline_pieces(row[0], limit) if is_whole else []
+        return _pieces(head + chain_pieces(row[1:], limit))
+
+    left = inline_pieces(row[0], _PHONE)
+    is_whole = len(row) == 1 or sum(piece.full_width for piece in left) > _PHONE / 2
+    laptop, phone = cut(_LAPTOP), cut(_PHONE)
+    right = (
+        laptop
+        if laptop == phone
+        else f'<span class="wide">{laptop}</span><span class="narrow">{phone}</span>'
+    )
+    right += f' <span class="note">{line_html(note)}</span>' if note else ""
+    if is_whole:
+        return f'<div class="whole">{right}</div>\n'
+    return f'<div class="left">{_pieces(left)}</div><div class="right">{right}</div>\n'
+
+
+def _matrix(matrix: Matrix) -> str:
+    if matrix_width(matrix) > _WIDEST_MATRIX:
+        return _block(entry_by_entry(matrix))
+    tex = re.sub(r"\\\\\[[^\]]*\]", r"\\\\", matrix_tex(matrix))
+    return f'<div class="matrix">{_mathml(f"{name_tex(matrix.name)} = {tex}", True)}</div>'
+
+
+def _table(table: Table) -> str:
+    classes = [' class="figures"' if numeric else "" for numeric in numeric_columns(table)]
+
+    def row(cells: Sequence[Line], tag: str) -> str:
+        pairs = zip(classes, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag}{style}>{line_html(cell)}</{tag}>' for style, cell in pairs)}</tr>\n"
+
+    caption = f'<p class="caption">{_inline(table.caption)}</p>' if table.caption else ""
+    body = "".join(row(cells, "td") for cells in table.rows)
+    head = row(table.columns, "th")
+    return f'{caption}<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _picture(picture: Picture) -> str:
+    from compartml.render.plots import figure_bytes
+
+    # As an image, a drawing's ids and styles cannot clash with another's.
+    source = "data:image/svg+xml;base64," + base64.b64encode(figure_bytes(picture.draw(), "svg")).decode()
+    caption = f"<figcaption>{_inline(picture.caption)}</figcaption>" if picture.caption else ""
+    return f'<figure><img alt="{escape(printable(picture.caption))}" src="{source}">{caption}</figure>'

@@ -1,0 +1,166 @@
+"""A document as LaTeX. It needs the packages amsmath, array, booktabs, graphicx and longtable."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from compartml.render.breaking import Piece, lines
+from compartml.render.document import (
+    Block,
+    Bullets,
+    Caveat,
+    Code,
+    Document,
+    Equations,
+    Heading,
+    Inline,
+    Line,
+    Math,
+    Matrix,
+    Name,
+    Paragraph,
+    Picture,
+    Table,
+    code_spans,
+    parts,
+    printable,
+)
+from compartml.render.formulas import (
+    chain_pieces,
+    entry_by_entry,
+    inline_pieces,
+    inline_text,
+    inline_width,
+    matrix_tex,
+    matrix_width,
+    pieces_tex,
+)
+from compartml.render.latex_text import ascii_only, escape
+from compartml.render.names import name_tex
+from compartml.render.numbers import is_number
+from compartml.render.tables import numeric_columns, panels
+
+# In letters: a line of a displayed formula, a piece of one in running text, and a table in small type.
+_LINE, _IN_TEXT, _TABLE = 80, 26, 94
+_NARROWEST_TEXT_COLUMN = 18
+_LONGEST_UNBROKEN_TABLE = 12
+_HEADINGS = ("subsection*", "subsubsection*", "paragraph")
+
+
+def to_latex(document: Document, *, picture_file: Callable[[Picture], str] | None = None) -> str:
+    """A fragment. Pictures are left out unless `picture_file` saves them and says where."""
+    return ascii_only("\n\n".join(filter(None, (_block(block, picture_file) for block in document))))
+
+
+def line_latex(line: Line) -> str:
+    return ascii_only("".join(map(_inline, parts(line))))
+
+
+def _block(block: Block, picture_file: Callable[[Picture], str] | None) -> str:
+    match block:
+        case Heading(text, level):
+            return f"\\{_HEADINGS[min(level, len(_HEADINGS)) - 1]}{{{line_latex(text)}}}"
+        case Paragraph(content):
+            return line_latex(content)
+        case Bullets(items) if items:
+            return _environment("itemize", [rf"\item {line_latex(item)}" for item in items])
+        case Caveat(content):
+            return _environment("quote", [rf"\textbf{{Note.}} {line_latex(content)}"])
+        case Equations():
+            return _equations(block)
+        case Matrix() if matrix_width(block) > _LINE - 6:
+            return _equations(entry_by_entry(block))
+        case Matrix(name):
+            return rf"\[ {name_tex(name)} = {matrix_tex(block)} \]"
+        case Table(columns) if columns:
+            return _table(block)
+        case Code(text):
+            rows = [r"\mbox{}" + escape(printable(row)).replace(" ", r"\ ") for row in text.splitlines()]
+            return _environment("flushleft", [r"\small\ttfamily", " \\\\\n".join(rows)])
+        case Picture(_, caption) if picture_file:
+            image = rf"\centering\includegraphics{{{picture_file(block)}}}"
+            return _environment("figure", [image, rf"\caption{{{line_latex(caption)}}}"], "[!htbp]")
+    return ""
+
+
+def _environment(name: str, body: Sequence[str], arguments: str = "") -> str:
+    return "\n".join([rf"\begin{{{name}}}{arguments}", *body, rf"\end{{{name}}}"])
+
+
+def _inline(item: Inline) -> str:
+    if isinstance(item, Math | Name) or is_number(item):
+        cut = inline_pieces(item, _IN_TEXT)
+        return "$" + pieces_tex(cut).replace(r"\bigr) \,", r"\bigr) \allowbreak\,") + "$"
+    spans = code_spans(inline_text(item))
+    return "".join(rf"\texttt{{{escape(span)}}}" if is_code else escape(span) for span, is_code in spans)
+
+
+def _equations(equations: Equations) -> str:
+    rows = equations.with_notes()
+    is_named = [len(row) > 1 and inline_width(row[0]) <= _LINE / 3 for row, _ in rows]
+    lefts = [inline_width(row[0]) for (row, _), named in zip(rows, is_named, strict=True) if named]
+    room = _LINE - max(lefts, default=0) - 4
+    set_rows = [_equation(*row, named, room) for row, named in zip(rows, is_named, strict=True)]
+    return _environment("align*", [" \\\\\n".join(set_rows)]) if rows else ""
+
+
+def _equation(row: Sequence[Inline], note: Line, is_named: bool, room: float) -> str:
+    left, right = inline_pieces(row[0], room - 4), chain_pieces(row[1:], room - 4)
+    if not is_named:
+        left, right = [], left + right
+    if note:
+        right.append(Piece(rf"\qquad\text{{\small {line_latex(note)}}}", _line_width(note) + 4))
+    first, *others = lines(right, room)
+    return " \\\\\n".join([f"{pieces_tex(left)} &{pieces_tex(first)}", *map(_continuation, others)])
+
+
+def _continuation(line: list[Piece]) -> str:
+    start = line[0]
+    if start.operator == "=":
+        return f"&{pieces_tex(line)}"
+    operator = r"\times" if start.operator in (r"\,", r"\cdot") else start.operator
+    return rf"&\quad {pieces_tex([Piece(start.tex, start.width, operator), *line[1:]])}"
+
+
+def _line_width(line: Line) -> int:
+    widths = (0.92 * len(item) if isinstance(item, str) else inline_width(item) for item in parts(line))
+    return math.ceil(sum(widths))
+
+
+def _unbreakable_width(line: Line) -> int:
+    widths = [len(word) for item in parts(line) if isinstance(item, str) for word in item.split()]
+    cuts = (inline_pieces(item, _IN_TEXT) for item in parts(line) if not isinstance(item, str))
+    return math.ceil(max([0, *widths, *(piece.width for cut in cuts for piece in cut)]))
+
+
+def _table(table: Table) -> str:
+    columns = list(zip(table.columns, *table.rows, strict=True))
+    natural = [max(map(_line_width, column)) for column in columns]
+    least = [
+        max(min(width, _NARROWEST_TEXT_COLUMN), *map(_unbreakable_width, column))
+        for width, column in zip(natural, columns, strict=True)
+    ]
+    caption = [rf"\noindent {line_latex(table.caption)}\nopagebreak"] if table.caption else []
+    return "\n".join(
+        [*caption, *(_panel(table, widths, natural) for widths in panels(natural, least, _TABLE))]
+    )
+
+
+def _panel(table: Table, widths: dict[int, int], natural: Sequence[int]) -> str:
+    def row(cells: Sequence[Line]) -> str:
+        return " & ".join(line_latex(cells[k]) for k in widths) + r" \\"
+
+    numeric = numeric_columns(table)
+    layout = "".join(
+        rf">{{\raggedright\arraybackslash}}p{{{width / _TABLE:.2f}\linewidth}}"
+        if width < natural[k]
+        else "lr"[numeric[k]]
+        for k, width in widths.items()
+    )
+    head, body = [r"\toprule", row(table.columns), r"\midrule"], [*map(row, table.rows), r"\bottomrule"]
+    if len(table.rows) <= _LONGEST_UNBROKEN_TABLE:
+        return _environment(
+            "center", [r"\small", _environment("tabular", head + body, f"{{@{{}}{layout}@{{}}}}")]
+        )
+    return (
+        "{\\small\n" + _environment("longtable", [*head, r"\endhead", *body], f"{{@{{}}{layout}@{{}}}}") + "}"
+    )
