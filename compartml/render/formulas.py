@@ -13,9 +13,9 @@ from compartml.render.numbers import format_number, is_number, is_truth, number_
 def as_expr(formula: Any) -> Expr:
     if isinstance(formula, Expr):
         return formula
-    from compartml.symbolic.printing import to_expr
+    from compartml.symbolic.printing import to_expression
 
-    return to_expr(formula)
+    return to_expression(formula)
 
 
 def formula_text(formula: Any) -> str:
