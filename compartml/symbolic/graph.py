@@ -1,0 +1,234 @@
+"""Scalar expressions as a graph in which equal parts are one node, to evaluate and differentiate."""
+
+from __future__ import annotations
+
+import math
+import operator
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from compartml.language import algebra
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Interpolation,
+    Label,
+    Negate,
+    Not,
+    Number,
+    Pi,
+    Ref,
+    Steps,
+    Time,
+)
+
+# A name in the tables below, or an interpolation of the placeholder "0".
+Operation = str | Interpolation
+Resolver = Callable[[Expr], int]
+
+_SHARED: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: sum(terms[1:], terms[0]),
+    "-": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "abs": abs,
+}
+_ELEMENTARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "floor")
+_ON_FLOATS = {
+    **_SHARED,
+    **{name: getattr(math, name) for name in _ELEMENTARY},
+    "^": math.pow,
+    "min": min,
+    "max": max,
+    "and": lambda left, right: left and right,
+    "or": lambda left, right: left or right,
+    "not": operator.not_,
+    "if": lambda condition, then, otherwise: then if condition else otherwise,
+}
+_ON_ARRAYS = {
+    **_SHARED,
+    **{name: getattr(np, name) for name in _ELEMENTARY},
+    "/": np.divide,
+    "^": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "if": np.where,
+}
+
+
+def implementation(operation: Operation, arity: int, on_arrays: bool) -> Callable[..., Any]:
+    """The float versions are several times quicker, but raise where numpy gives NaN or infinity."""
+    if isinstance(operation, Interpolation):
+        return partial(np.interp, xp=np.array(operation.times), fp=np.array(operation.values))
+    if operation == "+" and arity == 2:
+        return operator.add
+    return (_ON_ARRAYS if on_arrays else _ON_FLOATS)[operation]
+
+
+class Graph:
+    """Nodes are numbered, each after its arguments. Inputs and numbers have no arguments."""
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self.arguments: list[tuple[int, ...]] = []
+        self.numbers: dict[int, float] = {}
+        self._known: dict[Any, int] = {}
+        self._growing = threading.Lock()
+        self.zero = self.number(0.0)
+        self.one = self.number(1.0)
+
+    def _node(self, key: Any, operation: Operation, arguments: tuple[int, ...] = ()) -> int:
+        with self._growing:
+            if key not in self._known:
+                self._known[key] = len(self.operations)
+                self.operations.append(operation)
+                self.arguments.append(arguments)
+            return self._known[key]
+
+    def inputs(self, count: int) -> list[int]:
+        return [self._node(object(), "input") for _ in range(count)]
+
+    def number(self, value: float) -> int:
+        node = self._node(value, "number")
+        self.numbers[node] = value
+        return node
+
+    def apply(self, operation: Operation, *arguments: int) -> int:
+        if operation == "+":
+            arguments = tuple(term for term in arguments if term != self.zero) or (self.zero,)
+        shortcut = self._shortcut(operation, arguments)
+        if shortcut is not None:
+            return shortcut
+        if all(argument in self.numbers for argument in arguments):
+            with np.errstate(all="ignore"):
+                work = implementation(operation, len(arguments), on_arrays=True)
+                return self.number(float(work(*(self.numbers[argument] for argument in arguments))))
+        return self._node((operation, arguments), operation, arguments)
+
+    def _shortcut(self, operation: Operation, arguments: tuple[int, ...]) -> int | None:
+        first, last = arguments[0], arguments[-1]
+        if operation == "+" and len(arguments) == 1:
+            return first
+        if (operation == "*" and self.zero in arguments) or (operation == "/" and first == self.zero):
+            return self.zero
+        if operation in ("*", "/", "^") and last == self.one:
+            return first
+        if operation == "*" and first == self.one:
+            return last
+        if operation == "if" and (first in self.numbers or arguments[1] == last):
+            return arguments[1] if self.numbers.get(first) else last
+        return None
+
+    def lower(self, expr: Expr, resolve: Resolver) -> int:
+        """The node for a scalar expression; `resolve` gives those of names, time and subjects."""
+        match expr:
+            case Ref():
+                return resolve(expr)
+            case Binary(name, left, right):
+                return self.apply(name, self.lower(left, resolve), self.lower(right, resolve))
+            case Add(terms):
+                return self.apply("+", *(self.lower(term, resolve) for term in terms))
+            case Negate(operand):
+                return self.apply("-", self.lower(operand, resolve))
+            case Number():
+                return self.number(expr.value)
+            case Label(_, position):
+                return self.number(float(position))
+            case Pi():
+                return self.number(math.pi)
+            case Not(operand):
+                return self.apply("not", self.lower(operand, resolve))
+            case Choice(condition, then, otherwise):
+                return self.apply("if", *(self.lower(part, resolve) for part in (condition, then, otherwise)))
+            case Call(function, arguments):
+                return self.apply(function, *(self.lower(argument, resolve) for argument in arguments))
+            case Steps(times, values):
+                node = self.lower(values[0], resolve)
+                for start, value in zip(times, values[1:], strict=True):
+                    begun = self.lower(Binary(">=", Time(), start), resolve)
+                    node = self.apply("if", begun, self.lower(value, resolve), node)
+                return node
+            case Interpolation(argument, times, values):
+                return self.apply(Interpolation(Ref("0"), times, values), self.lower(argument, resolve))
+        return resolve(expr)
+
+    def needed_for(self, outputs: Iterable[int]) -> list[int]:
+        """The outputs and all that they are computed from, in order."""
+        found = set(outputs)
+        pending = list(found)
+        while pending:
+            for argument in self.arguments[pending.pop()]:
+                if argument not in found:
+                    found.add(argument)
+                    pending.append(argument)
+        return sorted(found)
+
+    def substituted(self, outputs: Sequence[int], values: Mapping[int, int]) -> list[int]:
+        """The outputs with some nodes replaced."""
+        moved = dict(values)
+        for node in self.needed_for(outputs):
+            arguments = self.arguments[node]
+            if node not in moved and any(argument in moved for argument in arguments):
+                moved[node] = self.apply(self.operations[node], *(moved.get(a, a) for a in arguments))
+        return [moved.get(node, node) for node in outputs]
+
+    def effect(self, node: int, position: int, change: int) -> int:
+        """What a `change` in one argument does to the node, to first order."""
+        operation, arguments = self.operations[node], self.arguments[node]
+        if operation == "+":
+            return change
+        if operation == "*":
+            return self.apply("*", arguments[1 - position], change)
+        known = {Ref("change"): change, **{Ref(str(k)): argument for k, argument in enumerate(arguments)}}
+        return self.lower(_rule(operation, len(arguments), position), known.__getitem__)  # type: ignore[arg-type]
+
+    def forward(
+        self, outputs: Sequence[int], seeds: Mapping[int, Mapping[int, int]]
+    ) -> list[Mapping[int, int]]:
+        """Each output's derivatives, {direction: node}, given those of some inputs. Zeros are left out."""
+        changes = dict(seeds)
+        for node in self.needed_for(outputs):
+            effects: dict[int, list[int]] = {}
+            for position, argument in enumerate(self.arguments[node]):
+                for direction, change in changes.get(argument, {}).items():
+                    effects.setdefault(direction, []).append(self.effect(node, position, change))
+            if effects:
+                sums = ((direction, self.apply("+", *parts)) for direction, parts in effects.items())
+                changes[node] = {direction: total for direction, total in sums if total != self.zero}
+        return [changes.get(node, {}) for node in outputs]
+
+
+@cache
+def _rule(operation: Operation, arity: int, position: int) -> Expr:
+    """The language's own rule of differentiation for one operation, on numbered placeholders."""
+    parts = tuple(Ref(str(k)) for k in range(arity))
+    template: Expr
+    if isinstance(operation, Interpolation):
+        template = operation
+    elif operation in ("-", "not"):
+        template = Negate(parts[0]) if operation == "-" else Not(parts[0])
+    elif operation == "if":
+        template = Choice(*parts)
+    elif operation.isalpha() and operation not in ("and", "or"):
+        template = Call(operation, parts)
+    else:
+        template = Binary(operation, *parts)
+    return algebra.differentiate(
+        template, lambda name: Ref("change") if name == parts[position] else algebra.ZERO
+    )

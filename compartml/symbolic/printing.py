@@ -1,0 +1,122 @@
+"""From sympy's expressions to the language's, in the order that a person would write them."""
+
+from functools import reduce
+
+import sympy
+
+from compartml.language import algebra
+from compartml.language.expression import Add, Binary, Call, Choice, Expr, Negate, Not, Number, Pi, Ref, Time
+from compartml.language.printing import expression_text
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.conversion import FUNCTIONS, TIME
+
+_FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items()}
+_CONNECTIVES = {sympy.And: "and", sympy.Or: "or"}
+
+
+def formula_text(formula: sympy.Basic) -> str:
+    """The formula as a model file would spell it."""
+    return expression_text(to_expression(formula))
+
+
+def to_expression(formula: sympy.Basic) -> Expr:
+    if formula.is_Symbol:
+        return Time() if formula == TIME else Ref(formula.name)
+    if formula.is_Integer:
+        return Negate(Number(str(-formula))) if formula < 0 else Number(str(formula))
+    if formula.is_Float:
+        return algebra.number(float(formula))
+    if formula.is_Add:
+        return _sum(formula)
+    if formula.is_Mul or formula.is_Rational or (formula.is_Pow and formula.exp.could_extract_minus_sign()):
+        return _product(formula)
+    if formula.is_Pow:
+        if formula.exp == sympy.S.Half:
+            return Call("sqrt", (to_expression(formula.base),))
+        return Binary("^", to_expression(formula.base), to_expression(formula.exp))
+    if isinstance(formula, sympy.Piecewise):
+        return _choices(formula)
+    if formula.func in _FUNCTION_NAMES:
+        name, parts = _FUNCTION_NAMES[formula.func], [to_expression(part) for part in formula.args]
+        return reduce(lambda a, b: Call(name, (a, b)), parts) if parts[1:] else Call(name, tuple(parts))
+    if formula in (sympy.pi, sympy.E):
+        return Pi() if formula == sympy.pi else Call("exp", (algebra.ONE,))
+    return _condition(formula)
+
+
+def _condition(formula: sympy.Basic) -> Expr:
+    if formula.is_Relational:
+        return Binary(formula.rel_op, to_expression(formula.lhs), to_expression(formula.rhs))
+    if formula.func in _CONNECTIVES:
+        return reduce(lambda a, b: Binary(_CONNECTIVES[formula.func], a, b), map(to_expression, formula.args))
+    if isinstance(formula, sympy.Not):
+        return Not(to_expression(formula.args[0]))
+    if isinstance(formula, sympy.ITE):
+        return to_expression(formula.to_nnf())
+    if formula in (sympy.true, sympy.false):
+        return Binary("==" if formula else "!=", algebra.ZERO, algebra.ZERO)
+    raise AnalysisError(f"The formula holds {formula}, which a model file cannot express.")
+
+
+def _choices(formula: sympy.Piecewise) -> Expr:
+    """Where no piece applies the last one does: the language has no undefined value."""
+    result = to_expression(formula.args[-1].expr)
+    for value, condition in reversed(formula.args[:-1]):
+        result = Choice(to_expression(condition), to_expression(value), result)
+    return result
+
+
+def _is_negative(term: sympy.Expr) -> bool:
+    return bool(term.as_coeff_Mul()[0] < 0)
+
+
+def _rank(part: sympy.Expr) -> tuple[int, int, list[str], str]:
+    """Numbers, names, functions, then brackets; short before long; alphabetical."""
+    base = part.base if part.is_Pow and part.exp.is_Integer else part
+    kind = 0 if base.is_number else 1 if base.is_Symbol else 3 if base.is_Add else 2
+    names = [node.name for node in sympy.preorder_traversal(base) if node.is_Symbol]
+    return kind + (base == TIME), len(names), sorted(map(str.casefold, names)), "".join(names)
+
+
+def _sum(formula: sympy.Add) -> Expr:
+    """What is subtracted goes last, except from a leading number: `1 - p + theta * p`."""
+    terms = sorted(formula.args, key=lambda term: (_is_negative(term), *_rank(term)[1:]))
+    if terms[0].is_number:
+        terms[1:] = sorted(terms[1:], key=lambda term: not _is_negative(term))
+    return Add(tuple(map(to_expression, terms)))
+
+
+def _product(formula: sympy.Expr) -> Expr:
+    coefficient, rest = formula.as_coeff_Mul()
+    above, below = [], []
+    for part in _one_root(sympy.Mul.make_args(rest) if rest != 1 else ()):
+        if part.is_Pow and part.exp.could_extract_minus_sign():
+            below.append(part.base if part.exp == -1 else sympy.Pow(part.base, -part.exp, evaluate=False))
+        else:
+            above.append(part)
+    top, bottom = _written(abs(coefficient))
+    result = algebra.divide(_multiplied(top, above), _multiplied(bottom, below))
+    return Negate(result) if coefficient < 0 else result
+
+
+def _one_root(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr]:
+    """sympy splits sqrt(2 * x) in two."""
+    roots = [part for part in parts if part.is_Pow and part.exp == sympy.S.Half]
+    if len(roots) != 2 or not any(root.base.is_Rational for root in roots):
+        return list(parts)
+    joined = sympy.Pow(sympy.Mul(*(root.base for root in roots)), sympy.S.Half, evaluate=False)
+    return [joined, *(part for part in parts if part not in roots)]
+
+
+def _written(size: sympy.Number) -> tuple[Expr, Expr]:
+    """A numerator and a denominator: 0.35 stays a decimal, while 1/2 and 1/365 stay fractions."""
+    if size.is_Float:
+        return algebra.number(float(size)), algebra.ONE
+    is_decimal = size.p > 1 and size.q > 4 and 10**15 % size.q == 0 and size.p < 10**12
+    if is_decimal:
+        return algebra.number(size.p / size.q), algebra.ONE
+    return Number(str(size.p)), Number(str(size.q))
+
+
+def _multiplied(first: Expr, parts: list[sympy.Expr]) -> Expr:
+    return reduce(algebra.multiply, map(to_expression, sorted(parts, key=_rank)), first)
