@@ -1,0 +1,173 @@
+"""Following `extends`, `import` and `use`, to gather all of a model's statements in one draft."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from compartml.language import limits, syntax
+from compartml.language.declarations import Statement
+from compartml.language.diagnostics import ModelError, fault
+from compartml.language.draft import Draft
+from compartml.language.expression import Expr
+from compartml.language.library import bundled_mechanisms, bundled_models, find_file
+from compartml.language.mechanisms import Substitution, bind_arguments
+from compartml.language.parser import Reader
+from compartml.language.queries import items_of
+from compartml.language.source import Source, Span
+from compartml.support.errors import InputError
+from compartml.support.files import read_text
+from compartml.support.suggest import suggestion
+
+_EDITS = (syntax.Replace, syntax.Remove, syntax.RemoveFlow)
+_STEPS = (*_EDITS, syntax.Use, syntax.Loop)
+_FILE_LEVEL = (syntax.Header, syntax.Include, syntax.Mechanism)
+
+
+def read_source(path: Path) -> Source:
+    return Source(str(path), read_text(path, limits.FILE_BYTES))
+
+
+def compose(source: Source, reader: Reader) -> Draft:
+    composer = _Composer(reader, Draft(reader.findings))
+    composer.add_file(source)
+    return composer.draft
+
+
+@dataclass
+class _Composer:
+    reader: Reader
+    draft: Draft
+    mechanisms: dict[str, syntax.Mechanism] = field(default_factory=dict)
+    open_files: list[Path] = field(default_factory=list)
+    imported: set[Path] = field(default_factory=set)
+    in_use: list[str] = field(default_factory=list)
+    applied: int = 0
+
+    def add_file(self, source: Source) -> None:
+        """The base first; then removals, declarations, and `replace` and `use` in the order written."""
+        statements = self._read_with_includes(source)
+        self.draft.forget_claims()
+        headers = [each for each in statements if isinstance(each, syntax.Header)]
+        self.draft.header = headers[0] if headers else None
+        for header in headers[1:]:
+            self.reader.findings.add("duplicate-name", header.span, name="model", first=headers[0].span)
+        waiting = []
+        for step in (each for each in statements if isinstance(each, _STEPS)):
+            # A removal goes first so that its name can be declared anew, unless a `use` may need it.
+            is_removal = isinstance(step, syntax.Remove | syntax.RemoveFlow)
+            follows_use = any(isinstance(each, syntax.Use | syntax.Loop) for each in waiting[-1:])
+            if is_removal and not follows_use and self.draft.holds(step):
+                self.draft.edit(step)
+            else:
+                waiting.append(step)
+        for statement in statements:
+            if not isinstance(statement, _STEPS + _FILE_LEVEL):
+                self.draft.add(statement)
+        self._take_steps(waiting)
+
+    def _take_steps(self, steps: list[Statement]) -> None:
+        postponed = []
+        for step in steps:
+            if isinstance(step, _EDITS) and not self.draft.holds(step):
+                postponed.append(step)
+            elif isinstance(step, _EDITS):
+                self.draft.edit(step)
+            else:
+                self._guarded(step)
+        for edit in postponed:
+            self.draft.edit(edit)
+
+    def _guarded(self, step: Statement) -> None:
+        try:
+            self._apply([step], Substitution(self.draft, {}, None))
+        except ModelError as error:
+            if self.applied > limits.STATEMENTS:
+                raise
+            self.reader.findings.extend(error.diagnostics)
+
+    def _read_with_includes(self, source: Source) -> list[Statement]:
+        statements = self.reader.read(source)
+        self.open_files.append(Path(source.name).resolve())
+        bases = [each for each in statements if isinstance(each, syntax.Include) and each.extends]
+        if len(bases) > 1:
+            advice = "A model extends one other. Make the second a `mechanism`, and `use` it."
+            raise fault("duplicate-name", bases[1].span, advice, name="extends", first=bases[0].span)
+        for statement in statements:
+            if isinstance(statement, syntax.Include):
+                self._include(statement)
+        for statement in statements:
+            if isinstance(statement, syntax.Mechanism):
+                self._define(statement)
+        self.open_files.pop()
+        return statements
+
+    def _define(self, mechanism: syntax.Mechanism) -> None:
+        earlier = self.mechanisms.setdefault(mechanism.name, mechanism)
+        if earlier.span != mechanism.span:
+            self.reader.findings.add(
+                "duplicate-name", mechanism.span, name=mechanism.name, first=earlier.span
+            )
+
+    def _include(self, include: syntax.Include) -> None:
+        asking = Path(include.span.source.name)
+        library = bundled_models() if include.extends else bundled_mechanisms()
+        try:
+            path = find_file(include.name, asking.parent, library, asking)
+            source = read_source(path)
+        except InputError as error:
+            raise fault("unreadable-file", include.span, reason=str(error)) from None
+        if path.resolve() in self.open_files:
+            ring = [*self.open_files[self.open_files.index(path.resolve()) :], path]
+            raise fault("include-cycle", include.span, cycle=" -> ".join(file.name for file in ring))
+        if len(self.open_files) > limits.FILE_DEPTH:
+            raise fault("too-large", include.span, what="files one inside another", limit=limits.FILE_DEPTH)
+        if include.extends:
+            self.add_file(source)
+        elif path.resolve() not in self.imported:
+            self._read_with_includes(source)
+            self.imported.add(path.resolve())
+
+    def _apply(self, statements: Iterable[Statement], substitution: Substitution) -> None:
+        for written in statements:
+            self._count(written.span)
+            if isinstance(written, syntax.Loop):
+                for item in items_of(self.draft, substitution.expression(written.items)):
+                    self._count(written.span)
+                    self._apply(written.body, substitution.binding(written.variable, item))
+                continue
+            if isinstance(written, _FILE_LEVEL):
+                raise fault(
+                    "not-here", written.span, name=written.span.text, kind="a file's own", place="a block"
+                )
+            statement = substitution.statement(written)
+            if isinstance(statement, syntax.Use):
+                self._use(statement)
+            elif isinstance(statement, _EDITS):
+                self.draft.edit(statement)
+            else:
+                self.draft.add(statement)
+
+    def _count(self, span: Span) -> None:
+        self.applied += 1
+        if self.applied > limits.STATEMENTS:
+            raise fault("too-large", span, what="statements", limit=limits.STATEMENTS)
+
+    def _use(self, use: syntax.Use) -> None:
+        mechanism = self._mechanism(use)
+        if use.name in self.in_use or len(self.in_use) > limits.FILE_DEPTH:
+            raise fault("include-cycle", use.span, cycle=" -> ".join([*self.in_use, use.name]))
+        bindings: Mapping[str, Expr] = bind_arguments(self.draft, mechanism, use)
+        self.in_use.append(use.name)
+        try:
+            self._apply(mechanism.body, Substitution(self.draft, bindings, use.span))
+        finally:
+            self.in_use.pop()
+
+    def _mechanism(self, use: syntax.Use) -> syntax.Mechanism:
+        library = bundled_mechanisms()
+        if use.name not in self.mechanisms and use.name in library:
+            self._read_with_includes(read_source(library[use.name]))
+        if use.name not in self.mechanisms:
+            advice = suggestion(use.name, [*self.mechanisms, *library])
+            raise fault("unknown-name", use.span, advice, kind="mechanism", name=use.name)
+        return self.mechanisms[use.name]

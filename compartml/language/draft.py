@@ -1,0 +1,262 @@
+"""A model being put together from statements, before any name is resolved."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from compartml.language import syntax
+from compartml.language.algebra import rewrite
+from compartml.language.declarations import (
+    Assignment,
+    Claim,
+    Dimension,
+    Event,
+    Flow,
+    Formula,
+    Parameter,
+    Scenario,
+    Statement,
+)
+from compartml.language.diagnostics import Findings
+from compartml.language.expression import Expr, Ref
+from compartml.language.sizes import require_modest
+from compartml.support.suggest import suggestion
+
+Kind = TypeVar("Kind", bound=Statement)
+Key = tuple[str, str]
+
+# Flows, events and scenarios have name spaces of their own: `flow birth` may go at the rate `birth`.
+VALUES = "name"
+_SPACES: dict[type, str] = {
+    syntax.Group: VALUES,
+    syntax.Member: VALUES,
+    Parameter: VALUES,
+    Formula: VALUES,
+    Dimension: "dimension",
+    syntax.NumberedDimension: "dimension",
+    Flow: "flow",
+    Event: "event",
+    Scenario: "scenario",
+    syntax.TimeUnit: "time",
+    syntax.Period: "period",
+}
+_VALUE_WORDS = ("population", "compartment", "parameter", "control", "let", "force", "output", "quantity")
+_REMOVABLE = (*_VALUE_WORDS, "dimension", "flow", "event", "scenario", "strain", "equation", "initial")
+UNNAMED = "#"
+
+
+@dataclass
+class Draft:
+    findings: Findings
+    header: syntax.Header | None = None
+    citations: list[str] = field(default_factory=list)
+    named: dict[Key, Statement] = field(default_factory=dict)
+    infected: list[syntax.Infected] = field(default_factory=list)
+    equations: list[Assignment] = field(default_factory=list)
+    initial: list[Assignment] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
+    _serial: Iterator[int] = field(default_factory=itertools.count)
+
+    def all(self, kind: type[Kind]) -> list[Kind]:
+        return [statement for statement in self.named.values() if isinstance(statement, kind)]
+
+    def value_named(self, name: str) -> Statement | None:
+        return self.named.get((VALUES, name))
+
+    def names(self, space: str) -> list[str]:
+        return [name for its_space, name in self.named if its_space == space and UNNAMED not in name]
+
+    def add(self, statement: Statement) -> None:
+        match statement:
+            case syntax.Citation(text):
+                self.citations += [text] * (text not in self.citations)
+            case syntax.Infected():
+                self.infected.append(statement)
+            case syntax.Equation(assignment):
+                self.equations.append(assignment)
+            case syntax.Initial(assignment):
+                self._add_initial(assignment)
+            case Claim():
+                self.claims.append(statement)
+            case Flow(name=None) | Event(name=None):
+                self._add_named(replace(statement, name=f"{UNNAMED}{next(self._serial)}"))
+            case _:
+                self._add_named(statement)
+
+    def _add_named(self, statement: Statement) -> None:
+        key = _key(statement)
+        earlier = self.named.setdefault(key, statement)
+        if earlier is statement or _restates(statement, earlier):
+            return
+        advice = ""
+        if statement.span.via is not None and statement.span.source != earlier.span.source:
+            advice = "End the `use` line with `as second` (or any word), which is added to its names."
+        elif statement.span.source != earlier.span.source:
+            advice = "To change it, start the line with `replace`."
+        self.findings.add("duplicate-name", statement.span, advice, name=key[1] or key[0], first=earlier.span)
+
+    def _add_initial(self, assignment: Assignment, replacing: bool = False) -> None:
+        """A later file's initial value needs no `replace`: it declares nothing."""
+        for earlier in [each for each in self.initial if _same_place(each, assignment)]:
+            if not replacing and earlier.span.source == assignment.span.source and not assignment.span.via:
+                name = assignment.span.text
+                self.findings.add("duplicate-name", assignment.span, name=name, first=earlier.span)
+            assignment = _building_on(assignment, earlier)
+            self.initial.remove(earlier)
+        self.initial.append(assignment)
+
+    def holds(self, edit: Statement) -> bool:
+        """Whether the thing that a `replace` or `remove` is about exists yet."""
+        match edit:
+            case syntax.Replace(syntax.Equation(assignment)):
+                return any(each.target.name == assignment.target.name for each in self.equations)
+            case syntax.Replace(statement) if type(statement) in _SPACES:
+                return _key(statement) in self.named
+            case syntax.Remove(kind, name):
+                return name in self._candidates(kind)
+            case syntax.RemoveFlow():
+                return bool(self._flows_between(edit))
+        return True
+
+    def edit(self, edit: Statement) -> None:
+        if not self.holds(edit):
+            self._report_missing(edit)
+        elif isinstance(edit, syntax.Replace):
+            self._replace(edit.statement)
+        elif isinstance(edit, syntax.Remove):
+            self._remove(edit.kind, edit.name)
+        elif isinstance(edit, syntax.RemoveFlow):
+            for key in self._flows_between(edit):
+                del self.named[key]
+
+    def _report_missing(self, edit: Statement) -> None:
+        if isinstance(edit, syntax.Remove) and edit.kind not in _REMOVABLE:
+            advice = f"The form is: remove flow recovery. {suggestion(edit.kind, _REMOVABLE)}"
+            self.findings.add("nothing-to-change", edit.span, advice, what=f"{edit.kind} `{edit.name}`")
+        elif isinstance(edit, syntax.Remove):
+            advice = suggestion(edit.name, self._candidates(edit.kind))
+            self.findings.add("nothing-to-change", edit.span, advice, what=f"{edit.kind} `{edit.name}`")
+        elif isinstance(edit, syntax.Replace) and type(edit.statement) in _SPACES:
+            space, name = _key(edit.statement)
+            advice = suggestion(name, self.names(space))
+            self.findings.add(
+                "nothing-to-change", edit.span, advice, what=f"{space} `{name}`" if name else space
+            )
+            self.add(edit.statement)
+        else:
+            what = "such flow" if isinstance(edit, syntax.RemoveFlow) else "such equation"
+            self.findings.add("nothing-to-change", edit.span, what=what)
+
+    def _candidates(self, kind: str) -> list[str]:
+        if kind == "strain":
+            return [line.strain for line in self.infected if line.strain]
+        if kind in ("equation", "initial"):
+            return [each.target.name for each in (self.equations if kind == "equation" else self.initial)]
+        space = VALUES if kind in _VALUE_WORDS else kind
+        return [name for its_space, name in self.named if its_space == space]
+
+    def _flows_between(self, ends: syntax.RemoveFlow) -> list[Key]:
+        def matches(written: Ref | None, end: Ref | None) -> bool:
+            return written == end or (end is not None and written == Ref(end.name))
+
+        flows = (
+            f for f in self.all(Flow) if matches(ends.source, f.source) and matches(ends.target, f.target)
+        )
+        return [_key(flow) for flow in flows]
+
+    def _replace(self, statement: Statement) -> None:
+        match statement:
+            case syntax.Infected(_, strain):
+                self.infected = [*(line for line in self.infected if line.strain != strain), statement]
+            case syntax.Initial(assignment):
+                self._add_initial(assignment, replacing=True)
+            case syntax.Equation(new):
+                family = [each for each in self.equations if each.target.name == new.target.name]
+                old = [each for each in family if _same_place(each, new)] or family
+                self.equations = [*(each for each in self.equations if each not in old), new]
+            case _:
+                key = _key(statement)
+                self.named[key] = _replacement(self.named[key], statement)
+
+    def _remove(self, kind: str, name: str) -> None:
+        removed = self.named.pop((VALUES if kind in _VALUE_WORDS else kind, name), None)
+        if isinstance(removed, syntax.Group):
+            for member in self.all(syntax.Member):
+                if member.population == name:
+                    self._remove("compartment", member.name)
+        is_compartment = isinstance(removed, syntax.Member)
+        if is_compartment or kind == "equation":
+            self.equations = [each for each in self.equations if each.target.name != name]
+        if is_compartment or kind == "initial":
+            self.initial = [each for each in self.initial if each.target.name != name]
+        if is_compartment:
+            rest = ((line, tuple(c for c in line.compartments if c.name != name)) for line in self.infected)
+            self.infected = [replace(line, compartments=others) for line, others in rest if others]
+        if kind == "strain":
+            self.infected = [replace(i, strain=None) if i.strain == name else i for i in self.infected]
+
+    def forget_claims(self) -> None:
+        """What a paper says of its model is not said of an extension."""
+        self.claims = []
+        for scenario in self.all(Scenario):
+            self.named[_key(scenario)] = replace(scenario, claims=())
+
+
+def _key(statement: Statement) -> Key:
+    return _SPACES[type(statement)], getattr(statement, "name", None) or ""
+
+
+def _restates(statement: Statement, earlier: Statement) -> bool:
+    if isinstance(statement, syntax.Group) and isinstance(earlier, syntax.Group):
+        return statement.dimensions in ((), earlier.dimensions)
+    return isinstance(statement, syntax.TimeUnit | syntax.Period) and statement == earlier
+
+
+def _same_place(first: Assignment, second: Assignment) -> bool:
+    return first.target == second.target and first.domain == second.domain
+
+
+def _building_on(new: Assignment, old: Assignment) -> Assignment:
+    value = rewrite(new.value, lambda node: old.value if node == old.target else None)
+    require_modest(value, new.span)
+    return replace(new, value=value)
+
+
+def _replacement(old: Statement, new: Statement) -> Statement:
+    """`new`, keeping what it leaves unsaid. Its own name in its value means the value that it had."""
+    if isinstance(old, Flow) and isinstance(new, Flow):
+        return replace(new, description=new.description or old.description)
+    if not (isinstance(old, Parameter | Formula) and isinstance(new, Parameter | Formula)):
+        return new
+    value = old.value if new.value is None else _with_old_value(new.value, old)
+    kept = replace(
+        new,
+        value=value,  # type: ignore[arg-type]
+        domain=new.domain if new.domain.binders else old.domain,
+        unit=new.unit or old.unit,
+        description=new.description or old.description,
+    )
+    if isinstance(old, Parameter) and isinstance(kept, Parameter):
+        return replace(kept, range=kept.range or old.range)
+    return kept
+
+
+def _with_old_value(value: Expr, old: Parameter | Formula) -> Expr:
+    def earlier(node: Expr) -> Expr | None:
+        is_own = isinstance(node, Ref) and node.name == old.name
+        return written_value(old, node.indices) if is_own else None  # type: ignore[attr-defined]
+
+    rewritten = rewrite(value, earlier)
+    require_modest(rewritten, value.span)
+    return rewritten
+
+
+def written_value(item: Parameter | Formula, indices: tuple[Expr, ...]) -> Expr | None:
+    """The item's value as written, with `indices` in the place of its binders' variables."""
+    places: dict[Expr, Expr] = {
+        Ref(b.variable): at for b, at in zip(item.domain.binders, indices, strict=False)
+    }
+    return item.value and rewrite(
+        item.value, lambda node: places.get(node) if isinstance(node, Ref) else None
+    )

@@ -1,0 +1,170 @@
+"""Which compartments are infected, and whether forces and outflows vanish when they should."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from compartml.language.algebra import is_zero
+from compartml.language.definition import Definition, Transfer, written_name
+from compartml.language.derivatives import ForceTerms
+from compartml.language.diagnostics import Findings
+from compartml.language.evaluation import Evaluator, Floats
+from compartml.language.expression import Binary, Expr, Negate, Ref, children
+from compartml.language.strata import spread
+
+_PROBE_TIMES = (0.0, 41.3, 1234.5)
+_GOLDEN_RATIO = 0.6180339887498949
+_ROUNDING = 1e-11
+
+
+class _Probe:
+    """Evaluates at arbitrary values, not the file's: a control that is 0 today must not hide a fault."""
+
+    def __init__(self, definition: Definition) -> None:
+        self.definition = definition
+        self.values: dict[str, Floats] = {}
+        drawn = 0
+        for name in (*definition.parameters, *definition.compartments):
+            count = len(_PROBE_TIMES) * definition.size(definition.dimensions_of(name))
+            scattered = (np.arange(drawn, drawn + count) * _GOLDEN_RATIO) % 1
+            self.values[name] = (0.1 + 0.8 * scattered).reshape(len(_PROBE_TIMES), -1)
+            drawn += count
+        self.generic = self.emptied(())
+
+    def emptied(self, compartments: Iterable[str]) -> Evaluator:
+        zeros = {name: np.zeros_like(self.values[name]) for name in compartments}
+        return Evaluator(self.definition, {**self.values, **zeros}, time=_PROBE_TIMES)
+
+    def surviving_forces(self, emptied: Iterable[str]) -> list[str]:
+        evaluator = self.emptied(emptied)
+        return [
+            name
+            for name in self.definition.forces
+            if _survives(evaluator.named(name), self.generic.named(name))
+        ]
+
+
+def _survives(values: Floats, generic: Floats) -> bool:
+    """NaN, as in 0/0, decides nothing."""
+    return bool((np.abs(values) > _ROUNDING * np.abs(generic)).any())
+
+
+def with_infection_checked(definition: Definition, findings: Findings) -> Definition:
+    """The definition with its infected compartments inferred, if it declares none."""
+    probe = _Probe(definition)
+    if definition.forces and not definition.infected:
+        definition = replace(definition, infected=_inferred(definition, probe), infected_is_inferred=True)
+    if definition.infected or not findings.error_count:
+        for name in probe.surviving_forces(definition.infected):
+            if definition.infected or name in probe.surviving_forces(definition.compartments):
+                infected = ", ".join(definition.infected) or "all compartments"
+                findings.add(
+                    "force-without-infection", definition.formulas[name].span, name=name, infected=infected
+                )
+    _check_outflows(definition, probe, findings)
+    return definition
+
+
+def _inferred(definition: Definition, probe: _Probe) -> tuple[str, ...]:
+    """Those on a path from where infections enter to the fewest compartments that the forces need."""
+    entries, onward = _course_of_infection(definition)
+    reached = _reachable(entries, onward)
+    infectious = list(reached)
+    unavoidable = probe.surviving_forces(infectious)
+    # The farthest go first: with waning immunity that includes the susceptibles, which a force may hold too.
+    for name in reversed(reached):
+        fewer = [other for other in infectious if other != name]
+        if probe.surviving_forces(fewer) == unavoidable:
+            infectious = fewer
+    backward: dict[str, list[str]] = {}
+    for source, targets in onward.items():
+        for target in targets:
+            backward.setdefault(target, []).append(source)
+    leading = _reachable(infectious or entries, backward)
+    return tuple(name for name in definition.compartments if name in reached and name in leading)
+
+
+def _course_of_infection(definition: Definition) -> tuple[list[str], dict[str, list[str]]]:
+    """The compartments that forces fill, and for each compartment those that it fills without a force."""
+    forces = ForceTerms(definition)
+    entries: list[str] = []
+    onward: dict[str, list[str]] = {}
+    for target, source, gain in _gains(definition, forces):
+        if not is_zero(forces.of_flow(gain)):
+            entries.append(target)
+        rest = forces.without_forces(gain)
+        if not is_zero(rest):
+            for origin in [source] if source else _drivers(definition, rest):
+                onward.setdefault(origin, []).append(target)
+    return entries, onward
+
+
+def _gains(definition: Definition, forces: ForceTerms) -> Iterator[tuple[str, str | None, Expr]]:
+    for transfer in definition.transfers:
+        if transfer.target is not None:
+            yield transfer.target.name, transfer.source and transfer.source.name, transfer.amount
+    for equation in definition.equations:
+        gains = (term for term in forces.terms(equation.value) if not isinstance(term, Negate))
+        yield from ((equation.target.name, None, gain) for gain in gains)
+
+
+def _drivers(definition: Definition, gain: Expr) -> list[str]:
+    """The compartments that a gain is in proportion to, as in shedding. Births to a whole population are not."""
+    names: list[str] = []
+    pending = [gain]
+    while pending:
+        expr = pending.pop()
+        if isinstance(expr, Ref) and expr.name in definition.formulas:
+            pending.append(definition.formulas[expr.name].value)
+        elif isinstance(expr, Ref) and written_name(expr.name) in definition.compartments:
+            names.append(written_name(expr.name))
+        elif isinstance(expr, Binary) and expr.operator == "/":
+            pending.append(expr.left)
+        elif not isinstance(expr, Negate):
+            pending += children(expr)
+    return names
+
+
+def _reachable(starts: Iterable[str], edges: Mapping[str, list[str]]) -> list[str]:
+    """Nearest first."""
+    found = list(dict.fromkeys(starts))
+    seen = set(found)
+    for name in found:
+        found += [step for step in dict.fromkeys(edges.get(name, ())) if step not in seen]
+        seen.update(edges.get(name, ()))
+    return found
+
+
+def _check_outflows(definition: Definition, probe: _Probe, findings: Findings) -> None:
+    for transfer in definition.transfers:
+        flow, source = transfer.flow, transfer.source
+        if source is None:
+            continue
+        span = flow.rate.span if flow.rate.span.source.text else flow.span
+        if flow.per_head:
+            if _counts_source_twice(definition, transfer):
+                findings.add("source-in-rate", span, source=flow.source.name if flow.source else "")
+            continue
+        at = spread(definition, transfer.domain)
+        if _survives(probe.emptied([source.name]).at(flow.rate, at), probe.generic.at(flow.rate, at)):
+            findings.add("outflow-without-source", span, source=source.name)
+
+
+def _counts_source_twice(definition: Definition, transfer: Transfer) -> bool:
+    """Whether the source is a factor of its own rate per head. An infected one may drive a force on itself."""
+    source = transfer.flow.source
+    assert source is not None
+    pending = [transfer.flow.rate]
+    while pending:
+        match pending.pop():
+            case Ref() as factor if factor == source:
+                return source.name not in definition.populations
+            case Ref(name) if name in definition.formulas:
+                if name not in definition.forces or source.name not in definition.infected:
+                    pending.append(definition.formulas[name].value)
+            case Binary("*", left, right):
+                pending += [left, right]
+            case Binary("/", left, _):
+                pending.append(left)
+    return False

@@ -1,0 +1,52 @@
+"""Finding model files: by path, or by the name of one that is bundled."""
+
+from pathlib import Path
+
+from compartml.support.errors import InputError
+from compartml.support.places import bundled
+from compartml.support.suggest import closest
+
+SUFFIX = ".cmp"
+
+
+def _by_name(*folders: Path) -> dict[str, Path]:
+    return {path.stem: path for folder in folders for path in sorted(folder.glob(f"*{SUFFIX}"))}
+
+
+def bundled_models() -> dict[str, Path]:
+    """The papers' models, then the examples."""
+    return _by_name(bundled("models"), bundled("models") / "examples")
+
+
+def bundled_mechanisms() -> dict[str, Path]:
+    return _by_name(bundled("models") / "mechanisms")
+
+
+def relative_file(name: str, folder: Path) -> Path:
+    """A path as written in a model, on whichever system that was."""
+    return folder / (name if _exists(folder / name) else name.replace("\\", "/"))
+
+
+def find_file(name: str, folder: Path, library: dict[str, Path], asking: Path | None = None) -> Path:
+    """A file in `folder` wins over a bundled one, unless it is the file that is `asking`."""
+    exact = relative_file(name, folder)
+    if _exists(exact):
+        return exact
+    completed = relative_file(name + SUFFIX, folder)
+    if name in library:
+        return library[name]
+    if _exists(completed):
+        return completed
+    if asking is not None and name.removesuffix(SUFFIX) in library:
+        return library[name.removesuffix(SUFFIX)]
+    nearby = [path.name for path in folder.glob(f"*{SUFFIX}")]
+    meant = closest(name, [*library, *nearby])
+    hint = f"Did you mean `{meant}`?" if meant else "`compartml models` lists what is bundled."
+    raise InputError(f"There is no file `{name}`, and nothing bundled has that name. {hint}")
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists() and not path.is_dir()
+    except (OSError, ValueError):
+        return False

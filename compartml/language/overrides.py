@@ -1,0 +1,230 @@
+"""A definition with other values: from a scenario, the command line or a program."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from compartml.language.algebra import ZERO, number, rewrite, substitute_counters
+from compartml.language.declarations import Assignment, Event, Formula, Parameter, Scenario
+from compartml.language.definition import Definition
+from compartml.language.diagnostics import Findings, ModelError, fault
+from compartml.language.expansion import Specialiser
+from compartml.language.expression import SCALAR, Array, Expr, Ref, Sum, names_in, walk
+from compartml.language.names import NameResolver
+from compartml.language.parser import parse_expression
+from compartml.language.scope import ANALYSIS, OUTPUT, kind_of
+from compartml.language.source import Source, Span
+from compartml.language.statements import StatementResolver
+from compartml.language.strata import positions, spread
+from compartml.language.structure_checks import check_indices, statement_expressions, without_cycles
+from compartml.language.value_checks import check_values
+from compartml.support.suggest import suggestion
+
+_SETTING = "<setting>"
+
+
+def with_scenario(definition: Definition, name: str) -> Definition:
+    """Apply a scenario. Its claims take the place of the model's, which are about the file's own values."""
+    if name not in definition.scenarios:
+        advice = suggestion(name, definition.scenarios) or (
+            "" if definition.scenarios else "This model has none."
+        )
+        raise fault("unknown-name", _span("<scenario>", name), advice, kind="scenario", name=name)
+    findings = Findings()
+    changed = _in_scenario(definition, definition.scenarios[name], findings)
+    findings.raise_errors()
+    return changed
+
+
+def check_scenarios(definition: Definition, findings: Findings) -> None:
+    for scenario in definition.scenarios.values():
+        _in_scenario(definition, scenario, findings)
+
+
+def _in_scenario(definition: Definition, scenario: Scenario, findings: Findings) -> Definition:
+    check_indices(definition, statement_expressions(*scenario.events, *scenario.claims), findings)
+    settings = (*scenario.settings, *scenario.initial)
+    return _applied(
+        definition, settings, scenario.events, findings, scenario=scenario.name, claims=scenario.claims
+    )
+
+
+def with_values(definition: Definition, values: Mapping[str, Any]) -> Definition:
+    """Set parameters and initial values, by name or by element, to numbers, arrays or expression text."""
+    findings = Findings()
+    written = []
+    for key, value in values.items():
+        try:
+            written.append(_setting(definition, key, value))
+        except ModelError as error:
+            findings.extend(error.diagnostics)
+    settings = StatementResolver(NameResolver(definition, findings)).settings(tuple(written))
+    findings.raise_errors()
+    return with_settings(definition, settings)
+
+
+def with_settings(definition: Definition, settings: Iterable[Assignment]) -> Definition:
+    """Apply resolved assignments to parameters and compartments, such as those of a claim."""
+    findings = Findings()
+    changed = _applied(definition, tuple(settings), (), findings)
+    findings.raise_errors()
+    return changed
+
+
+def with_outputs(definition: Definition, outputs: Mapping[str, str]) -> Definition:
+    """Add outputs, each given as expression text. The names must be new."""
+    added = {}
+    for name, text in outputs.items():
+        value = read_expression(definition, text)
+        if kind_of(definition, name) is not None:
+            raise fault("duplicate-name", value.span, name=name, first=definition.name)
+        added[name] = Formula(name, "output", value, span=value.span)
+    return replace(definition, outputs={**definition.outputs, **added})
+
+
+def read_expression(definition: Definition, text: str, analysis: bool = False) -> Expr:
+    """A user's expression, resolved as an output would be or, with `analysis`, as a quantity."""
+    findings = Findings()
+    written = parse_expression(text, "<expression>")
+    expr = NameResolver(definition, findings).value(written, ANALYSIS if analysis else OUTPUT)
+    check_indices(definition, iter([(expr, SCALAR)]), findings)
+    findings.raise_errors()
+    return expr
+
+
+def _span(name: str, text: str) -> Span:
+    return Span(Source(name, text), 0, len(text))
+
+
+def _setting(definition: Definition, key: str, value: Any) -> Assignment:
+    is_plain = kind_of(definition, key) is not None
+    target = Ref(key, span=_span(_SETTING, key)) if is_plain else parse_expression(str(key), _SETTING)
+    if not isinstance(target, Ref):
+        raise fault("unexpected", target.span, found=f"`{key}`", expected="a name")
+    if isinstance(value, str):
+        return Assignment(target, parse_expression(value, f"<value of {key}>"), span=target.span)
+    span = _span(_SETTING, f"{key} = {value}".partition("\n")[0][:200])
+    return Assignment(target, _literal(value, key, span), span=target.span)
+
+
+def _literal(value: Any, key: str, span: Span) -> Expr:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return Array(tuple(_literal(item, key, span) for item in value), span=span)
+    try:
+        size = float(value)
+    except (TypeError, ValueError, OverflowError):
+        size = np.nan
+    if not np.isfinite(size):
+        raise fault(
+            "not-a-number",
+            span,
+            "Give a finite number, or an expression as text.",
+            what=f"the value of `{key}`",
+        )
+    return replace(number(size), span=span)
+
+
+def _applied(
+    definition: Definition,
+    settings: tuple[Assignment, ...],
+    events: tuple[Event, ...],
+    findings: Findings,
+    **also: Any,
+) -> Definition:
+    before = findings.error_count
+    check_indices(definition, statement_expressions(*settings), findings)
+    if findings.error_count > before:
+        return definition
+    parameters, initial = dict(definition.parameters), list(definition.initial)
+    for setting in settings:
+        name = setting.target.name
+        if name in parameters:
+            parameters[name] = replace(
+                parameters[name], value=_new_value(definition, parameters[name], setting)
+            )
+        else:
+            initial = _with_initial(initial, setting)
+    new_events = tuple(event for event in events if event not in definition.events)
+    changed = replace(
+        definition,
+        parameters=parameters,
+        initial=tuple(initial),
+        events=definition.events + new_events,
+        **also,
+    )
+    if any(names_in(setting.value) for setting in settings):
+        changed = without_cycles(changed, findings)
+    if not new_events and _varying(changed) == _varying(definition):
+        changed.share_structure_with(definition)
+    check_values(changed, findings)
+    return changed
+
+
+def _varying(definition: Definition) -> list[Parameter]:
+    return [
+        parameter for name, parameter in definition.parameters.items() if name not in definition.constants
+    ]
+
+
+def _sets_all(setting: Assignment) -> bool:
+    return setting.target.indices == setting.domain.counters and setting.domain.condition is None
+
+
+def _with_initial(initial: list[Assignment], setting: Assignment) -> list[Assignment]:
+    target = setting.target
+    superseded = [
+        each
+        for each in initial
+        if each.target == target or (each.target.name == target.name and _sets_all(setting))
+    ]
+    if not target.indices:  # its own name means the value that it had
+        earlier = superseded[-1].value if superseded else ZERO
+        setting = replace(
+            setting, value=rewrite(setting.value, lambda node: earlier if node == target else None)
+        )
+    if setting.domain.condition is not None:
+        superseded = []
+    return [*(each for each in initial if not any(each is old for old in superseded)), setting]
+
+
+def _new_value(definition: Definition, parameter: Parameter, setting: Assignment) -> Expr:
+    """In a setting, the parameter's own name means the value that it had: `beta = 2 * beta`."""
+    name, old = parameter.name, parameter.value
+    builds_on_old = name in names_in(setting.value)
+    if old is None and (builds_on_old or not _sets_all(setting)):
+        raise fault("missing-value", setting.span, name=name)
+    if not parameter.domain.binders:
+        return replace(
+            rewrite(setting.value, lambda node: old if node == Ref(name) else None), span=setting.value.span
+        )
+    if _sets_all(setting) and not builds_on_old and _binds_nothing(setting.value):
+        own = {
+            binder.variable: counter
+            for binder, counter in zip(setting.domain.binders, parameter.domain.counters, strict=True)
+        }
+        return substitute_counters(setting.value, own)
+    specialiser, dimensions = Specialiser(definition), parameter.domain.dimensions
+    earlier = specialiser.elements(old, parameter.domain) if old else [ZERO] * definition.size(dimensions)
+
+    def had(node: Expr) -> Expr | None:
+        is_own = isinstance(node, Ref) and node.name == name
+        return (
+            earlier[positions(definition, node, spread(definition, SCALAR), dimensions)[0]]
+            if is_own
+            else None
+        )  # type: ignore[arg-type]
+
+    items = list(earlier)
+    places = positions(definition, setting.target, spread(definition, setting.domain), dimensions)
+    for place, value in zip(places, specialiser.elements(setting.value, setting.domain), strict=True):
+        items[place] = rewrite(value, had)
+    return Array(tuple(items), span=setting.value.span)
+
+
+def _binds_nothing(expr: Expr) -> bool:
+    """Renaming counters is only safe where no sum could capture the new names."""
+    return not any(isinstance(node, Sum) for node in walk(expr))

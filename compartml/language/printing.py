@@ -1,0 +1,331 @@
+"""Expressions and whole definitions as .cmp text that reads back."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+
+from compartml.language.algebra import number
+from compartml.language.declarations import (
+    Assignment,
+    Claim,
+    Compartment,
+    Event,
+    Flow,
+    Formula,
+    Move,
+    Parameter,
+    Scenario,
+)
+from compartml.language.definition import Definition, written_name
+from compartml.language.expression import (
+    COMPARISONS,
+    Add,
+    Array,
+    Binary,
+    Call,
+    Choice,
+    Counter,
+    Domain,
+    Expr,
+    Interpolation,
+    Label,
+    Negate,
+    Not,
+    Number,
+    Pi,
+    Ref,
+    Steps,
+    Subject,
+    Sum,
+    Tally,
+    Text,
+    Time,
+)
+
+CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
+_BINDING = {
+    "or": OR,
+    "and": AND,
+    "*": PRODUCT,
+    "/": PRODUCT,
+    "^": POWER,
+    **dict.fromkeys(COMPARISONS, COMPARISON),
+}
+_NODE_BINDING = {Choice: CHOICE, Not: NOT, Add: SUM, Negate: SIGN}
+
+
+def binding(expr: Expr) -> int:
+    """How tightly the node holds together: it needs brackets wherever more is asked for."""
+    return _BINDING[expr.operator] if isinstance(expr, Binary) else _NODE_BINDING.get(type(expr), ATOM)
+
+
+def quoted(text: str) -> str:
+    return '"' + " ".join(text.splitlines()).replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def expression_text(expr: Expr) -> str:
+    return _ExpressionPrinter(frozenset()).text(expr)
+
+
+def model_text(definition: Definition) -> str:
+    """One file with all that the definition holds: extensions and mechanisms applied, tables written in."""
+    return _ModelPrinter(definition).file()
+
+
+def statement_text(definition: Definition, statement: Flow | Parameter | Formula | Assignment | Event) -> str:
+    printer = _ModelPrinter(definition)
+    match statement:
+        case Flow():
+            return printer.flow(statement)
+        case Parameter():
+            return printer.parameter(statement)
+        case Formula():
+            return printer.formula(statement)
+        case Assignment():
+            return printer.assignment(statement)
+    return " ".join(line.strip() for line in printer.event(statement))
+
+
+class _ExpressionPrinter:
+    def __init__(self, declared: frozenset[str]) -> None:
+        self.declared = declared
+
+    def text(self, expr: Expr, least: int = CHOICE) -> str:
+        text = self._bare(expr)
+        return f"({text})" if binding(expr) < least else text
+
+    def listed(self, items: Iterable[Expr], least: int = CHOICE) -> str:
+        return ", ".join(self.text(item, least) for item in items)
+
+    def _bare(self, expr: Expr) -> str:
+        match expr:
+            case Number(text) | Text(text) | Counter(text) | Label(text):
+                return text
+            case Ref(name, indices):
+                return f"{name}[{self.listed(indices)}]" if indices else written_name(name)
+            case Time():
+                return "t"
+            case Pi():
+                return "pi()" if "pi" in self.declared else "pi"
+            case Add((first, *rest)):
+                return " ".join([self.text(first, SUM), *map(self._term, rest)])
+            case Negate(operand):
+                return "-" + self.text(operand, POWER if isinstance(operand, Negate) else PRODUCT)
+            case Not(operand):
+                return "not " + self.text(operand, NOT)
+            case Binary():
+                return self._binary(expr)
+            case Choice(condition, then, otherwise):
+                return f"{self.text(then, OR)} if {self.text(condition, OR)} else {self.text(otherwise)}"
+            case Call(function, arguments):
+                return f"{function}({self.listed(arguments)})"
+            case Sum(domain, body):
+                return f"sum({self.binders(domain)}: {self.text(body)})"
+            case Steps(times, (first, *later)):
+                return f"steps({', '.join([self.text(first), *self._pairs(times, later)])})"
+            case Interpolation(argument, knots, heights):
+                pairs = self._pairs(map(number, knots), map(number, heights))
+                return f"interpolate({', '.join([self.text(argument), *pairs])})"
+            case Array(items):
+                return f"[{self.listed(items)}]"
+            case Tally(per_step, rate, flow):
+                shadowed = flow is None or flow.name in self.declared
+                counted = rate if flow is None or shadowed else flow
+                return f"{'incidence' if per_step else 'cumulative'}({self.text(counted)})"
+            case Subject():
+                return self._subject(expr)
+        raise TypeError(f"cannot print {expr}")
+
+    def _term(self, term: Expr) -> str:
+        if isinstance(term, Negate):
+            return f"- {self.text(term.operand, PRODUCT)}"
+        return f"+ {self.text(term, SUM)}"
+
+    def _binary(self, expr: Binary) -> str:
+        level = binding(expr)
+        if expr.operator == "^":
+            return f"{self.text(expr.left, ATOM)}^{self.text(expr.right, POWER)}"
+        left = self.text(expr.left, level + (level == COMPARISON))
+        associates = expr.operator in ("*", "and", "or") and not isinstance(expr.right, Negate)
+        return f"{left} {expr.operator} {self.text(expr.right, level if associates else _after(level))}"
+
+    def _pairs(self, keys: Iterable[Expr], values: Iterable[Expr]) -> Iterator[str]:
+        return (f"{self.text(key)}: {self.text(value)}" for key, value in zip(keys, values, strict=True))
+
+    def _subject(self, subject: Subject) -> str:
+        kind, arguments = subject.kind, subject.arguments
+        if kind == "derivative":
+            return f"{self.text(arguments[0])}'"
+        by_name = all(isinstance(argument, Text) for argument in arguments)
+        if by_name and kind not in self.declared:
+            return f"{kind}[{self.listed(arguments)}]" if arguments else kind
+        return f"{kind}({self.listed(arguments)})"
+
+    def binders(self, domain: Domain) -> str:
+        return ", ".join(f"{b.variable} in {b.dimension}" for b in domain.binders) + self.filter(domain)
+
+    def filter(self, domain: Domain) -> str:
+        return f" if {self.text(domain.condition, OR)}" if domain.condition is not None else ""
+
+
+def _after(level: int) -> int:
+    """What the right side of an operator must bind. A sign there gets brackets: `a / (-b * c)`."""
+    return POWER if level == PRODUCT else level + 1
+
+
+class _ModelPrinter(_ExpressionPrinter):
+    def __init__(self, definition: Definition) -> None:
+        self.definition = model = definition
+        groups = (model.populations, model.compartments, model.parameters, model.formulas, model.outputs)
+        super().__init__(frozenset(model.quantities).union(*groups))
+
+    def file(self) -> str:
+        model = self.definition
+        sections = [
+            self._header(),
+            self._dimensions(),
+            [*self._compartments(), *self._infected()],
+            map(self.parameter, model.parameters.values()),
+            map(self.formula, model.formulas.values()),
+            [*map(self.flow, model.flows), *(self.assignment(each, "'") for each in model.equations)],
+            [f"initial {self.assignment(each)}" for each in model.initial],
+            [line for event in model.events for line in self.event(event)],
+            map(self.formula, (*model.outputs.values(), *model.quantities.values())),
+            *map(self._scenario, model.scenarios.values()),
+            map(self._claim, model.claims),
+        ]
+        return "\n\n".join(filter(None, map("\n".join, sections))) + "\n"
+
+    def _header(self) -> Iterator[str]:
+        model = self.definition
+        yield _described(f"model {model.name}", model.title)
+        yield from (f"cite {quoted(citation)}" for citation in model.citations)
+        if model.time_unit:
+            yield f"time {model.time_unit}"
+        if model.period is not None:
+            yield f"period {self.text(model.period)}"
+
+    def _dimensions(self) -> Iterator[str]:
+        for name, dimension in self.definition.dimensions.items():
+            labels = dimension.labels
+            yield f"dimension {name}: " + (
+                f"{labels[0]}..{labels[-1]}" if dimension.is_numeric else ", ".join(labels)
+            )
+
+    def _compartments(self) -> Iterator[str]:
+        for name, run in groupby(self.definition.compartments.values(), lambda member: member.population):
+            shared = self.definition.populations[name].dimensions if name else ()
+            members = list(run)
+            gap = "\n  " if any(member.description for member in members) else " "
+            listed = f",{gap}".join(_member(member, len(shared)) for member in members)
+            yield f"population {_over(name, shared)}:{gap}{listed}" if name else f"compartment {listed}"
+
+    def _infected(self) -> Iterator[str]:
+        model = self.definition
+        in_strains = {member for members in model.strains.values() for member in members}
+        if not model.infected_is_inferred and set(model.infected) - in_strains:
+            yield f"infected {', '.join(model.infected)}"
+        yield from (f"strain {name}: {', '.join(members)}" for name, members in model.strains.items())
+
+    def _head(self, name: str, domain: Domain) -> str:
+        return f"{name}[{self.binders(domain)}]" if domain.binders else name
+
+    def _unit(self, unit: Expr | None) -> str:
+        return f": {self.text(unit).replace(' ', '')}" if unit is not None else ""
+
+    def _value(self, value: Expr, domain: Domain) -> str:
+        if not isinstance(value, Array):
+            return self.text(value)
+        rows = [self.text(item) for item in value.items]
+        for depth, size in enumerate(reversed(self.definition.shape(domain.dimensions))):
+            gap = ",\n  " if depth and len(value.items) > 16 else ", "
+            rows = [f"[{gap.join(rows[start : start + size])}]" for start in range(0, len(rows), size)]
+        return rows[0]
+
+    def parameter(self, parameter: Parameter) -> str:
+        word = "control" if parameter.is_control else "parameter"
+        line = f"{word} {self._head(parameter.name, parameter.domain)}{self._unit(parameter.unit)}"
+        if parameter.value is not None:
+            line += f" = {self._value(parameter.value, parameter.domain)}"
+        if (within := parameter.range) is not None:
+            low = "-inf" if within.low is None else self.text(within.low, SUM)
+            high = "inf" if within.high is None else self.text(within.high, SUM)
+            line += f" in {'[' if within.low_included else '('}{low}, {high}{']' if within.high_included else ')'}"
+        return _described(line, parameter.description)
+
+    def formula(self, formula: Formula) -> str:
+        head = self._head(formula.name, formula.domain) + self._unit(formula.unit)
+        return _described(f"{formula.kind} {head} = {self.text(formula.value)}", formula.description)
+
+    def _end(self, end: Ref | None) -> str:
+        return "outside" if end is None else self.text(end)
+
+    def flow(self, flow: Flow) -> str:
+        head = self._head(f"flow {flow.name}" if flow.name else "flow", flow.domain)
+        rate = f"{'at' if flow.per_head else 'total'} {self.text(flow.rate)}"
+        return _described(
+            f"{head}: {self._end(flow.source)} -> {self._end(flow.target)} {rate}", flow.description
+        )
+
+    def assignment(self, assignment: Assignment, prime: str = "") -> str:
+        target, domain = assignment.target, assignment.domain
+        unwritten = {Counter(b.variable): f"{b.variable} in {b.dimension}" for b in domain.binders}
+        slots = ", ".join(unwritten.pop(index, None) or self.text(index) for index in target.indices)  # type: ignore[call-overload]
+        head = f"{target.name}[{slots}{self.filter(domain)}]" if slots else target.name
+        return f"{head}{prime} = {self._value(assignment.value, domain)}"
+
+    def _action(self, action: Assignment | Move) -> str:
+        if isinstance(action, Assignment):
+            return self.assignment(action)
+        ends = f"from {self._end(action.source)} to {self._end(action.target)}"
+        return f"{self._head('move', action.domain)} {self.text(action.amount, SUM)} {ends}"
+
+    def event(self, event: Event) -> list[str]:
+        words = ["event", event.name or ""]
+        if event.when is not None:
+            words.append(f"when {self.text(event.when)}")
+        else:
+            words.append(f"at {self.listed(event.times, SUM)}")
+        for word, time in (("every", event.every), ("until", event.until)):
+            words.append(f"{word} {self.text(time, SUM)}" if time is not None else "")
+        return _block(
+            _described(" ".join(filter(None, words)), event.description), map(self._action, event.actions)
+        )
+
+    def _scenario(self, scenario: Scenario) -> list[str]:
+        body = [
+            *map(self.assignment, scenario.settings),
+            *(f"initial {self.assignment(each)}" for each in scenario.initial),
+            *(line for event in scenario.events for line in self.event(event)),
+            *map(self._claim, scenario.claims),
+        ]
+        return _block(_described(f"scenario {scenario.name}", scenario.description), body)
+
+    def _claim(self, claim: Claim) -> str:
+        words = ["erratum" if claim.is_erratum else "claim", quoted(claim.label)]
+        if claim.left is not None and claim.right is not None:
+            words += [self.text(claim.left, SUM), claim.relation, self.text(claim.right)]
+        else:
+            words.append(f"equilibrium({', '.join(map(self.assignment, claim.state))})")
+        if claim.stable is not None:
+            words.append("is stable" if claim.stable else "is unstable")
+        if claim.within is not None:
+            words.append(f"within {self.text(claim.within, SUM)}")
+        if claim.settings:
+            words.append(f"for {', '.join(map(self.assignment, claim.settings))}")
+        return _described(" ".join(words), claim.description)
+
+
+def _described(line: str, description: str) -> str:
+    return f"{line} {quoted(description)}" if description else line
+
+
+def _over(name: str, dimensions: tuple[str, ...]) -> str:
+    return f"{name}[{', '.join(dimensions)}]" if dimensions else name
+
+
+def _member(member: Compartment, shared: int) -> str:
+    return _described(_over(member.name, member.dimensions[shared:]), member.description)
+
+
+def _block(head: str, body: Iterable[str]) -> list[str]:
+    return [f"{head} {{", *(f"  {line}" for line in body), "}"]

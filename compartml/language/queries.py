@@ -1,0 +1,191 @@
+"""What a mechanism can ask about the model that it is used on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from compartml.language import syntax
+from compartml.language.algebra import ONE, divide, multiply, rewrite
+from compartml.language.declarations import Flow, Formula
+from compartml.language.diagnostics import fault
+from compartml.language.draft import VALUES, Draft, written_value
+from compartml.language.expression import Array, Binary, Call, Choice, Expr, Ref, map_children, names_in
+from compartml.language.source import Span
+from compartml.support.suggest import suggestion
+
+FLOW_PARTS = ("source", "target", "rate", "amount")
+
+
+def items_of(draft: Draft, items: Expr) -> list[Expr]:
+    """What `for x in items` runs over: a list, the answer to a query, or one thing."""
+    if isinstance(items, Array):
+        return [item for each in items.items for item in items_of(draft, each)]
+    if not isinstance(items, Call):
+        return [items]
+    if items.function not in QUERIES:
+        advice = suggestion(items.function, QUERIES)
+        raise fault("unknown-name", items.span, advice, kind="query", name=items.function)
+    subjects = [each for argument in items.arguments for each in items_of(draft, argument)]
+    places = {name for subject in subjects for name in _compartments(draft, subject)}
+    found = QUERIES[items.function](draft, places)
+    if not found:
+        asked = ", ".join(subject.span.text for subject in subjects)
+        raise fault("nothing-to-change", items.span, _NOTHING_FOUND, what=f"{items.function}({asked})")
+    return [Ref(name) for name in found]
+
+
+_NOTHING_FOUND = "Check the arguments of the `use` line. A mechanism finds infections by their `force`."
+
+
+def _compartments(draft: Draft, subject: Expr) -> list[str]:
+    name = subject.name if isinstance(subject, Ref) else subject.span.text
+    members = draft.all(syntax.Member)
+    found = [member.name for member in members if name in (member.name, _population(draft, member))]
+    if not found:
+        advice = suggestion(name, [each.name for each in (*draft.all(syntax.Group), *members)])  # type: ignore[attr-defined]
+        raise fault("unknown-name", subject.span, advice, kind="population or compartment", name=name)
+    return found
+
+
+def _population(draft: Draft, member: syntax.Member) -> str | None:
+    seen = set()
+    while member.population is None and member.like is not None and member.name not in seen:
+        seen.add(member.name)
+        model = draft.value_named(member.like.name)
+        member = model if isinstance(model, syntax.Member) else member
+    return member.population
+
+
+def _is_in(draft: Draft, end: Ref | None, places: set[str]) -> bool:
+    if end is None:
+        return False
+    is_population = isinstance(draft.value_named(end.name), syntax.Group)
+    return set(_compartments(draft, end)) <= places if is_population else end.name in places
+
+
+def _reached(draft: Draft, expr: Expr, through_forces: bool) -> set[str]:
+    found: set[str] = set()
+    pending = list(names_in(expr))
+    while pending:
+        item = draft.value_named(name := pending.pop())
+        if name not in found and isinstance(item, Formula) and (through_forces or item.kind != "force"):
+            pending += names_in(item.value)
+        found.add(name)
+    return found
+
+
+def _forces_in(draft: Draft, expr: Expr) -> list[str]:
+    reached = _reached(draft, expr, through_forces=False)
+    return [each.name for each in draft.all(Formula) if each.kind == "force" and each.name in reached]
+
+
+def _forces(draft: Draft, places: set[str]) -> list[str]:
+    """The forces on these compartments. One built from another of them follows it, and is left out."""
+    rates = [flow.rate for flow in draft.all(Flow) if _is_in(draft, flow.source, places)]
+    rates += [each.value for each in draft.equations if each.target.name in places]
+    acting = {name for rate in rates for name in _forces_in(draft, rate)}
+    forces = [each for each in draft.all(Formula) if each.name in acting]
+    return [force.name for force in forces if acting.isdisjoint(_reached(draft, force.value, True))]
+
+
+def _flows(keep: Callable[[Draft, Flow, set[str]], bool]) -> Callable[[Draft, set[str]], list[str]]:
+    return lambda draft, places: [flow.name or "" for flow in draft.all(Flow) if keep(draft, flow, places)]
+
+
+def _infects(draft: Draft, flow: Flow) -> bool:
+    return bool(_forces_in(draft, flow.rate))
+
+
+QUERIES: dict[str, Callable[[Draft, set[str]], list[str]]] = {
+    "compartments": lambda draft, places: [m.name for m in draft.all(syntax.Member) if m.name in places],
+    "forces": _forces,
+    "inflows": _flows(
+        lambda d, flow, places: _is_in(d, flow.target, places) and not _is_in(d, flow.source, places)
+    ),
+    "infections": _flows(lambda d, flow, places: _is_in(d, flow.source, places) and _infects(d, flow)),
+    "births": _flows(
+        lambda d, flow, places: (
+            flow.source is None and _is_in(d, flow.target, places) and not _infects(d, flow)
+        )
+    ),
+    "transitions": _flows(
+        lambda d, flow, places: (
+            _is_in(d, flow.source, places) and flow.target is not None and not _infects(d, flow)
+        )
+    ),
+}
+
+
+def flow_part(draft: Draft, named: Expr, part: str, span: Span) -> tuple[Flow, Expr]:
+    """The flow that `named` refers to, and its source, target, rate per head or whole amount."""
+    name = named.name if isinstance(named, Ref) else named.span.text
+    flow = draft.named.get(("flow", name))
+    if not isinstance(flow, Flow):
+        raise fault("unknown-name", named.span, suggestion(name, draft.names("flow")), kind="flow", name=name)
+    if part not in FLOW_PARTS:
+        raise fault("unknown-name", span, suggestion(part, FLOW_PARTS), kind="part of a flow", name=part)
+    source = flow.source or Ref("outside", span=span)
+    if part == "amount":
+        return flow, multiply(flow.rate, source) if flow.per_head else flow.rate
+    if part == "rate":
+        simplest = per_head_if_possible(flow)
+        return flow, simplest.rate if simplest.per_head else divide(flow.rate, source)
+    return flow, source if part == "source" else flow.target or Ref("outside", span=span)
+
+
+def per_head_if_possible(flow: Flow) -> Flow:
+    """`total k * S` out of S is `at k`. The ends that `flow_part` gave as `outside` become None again."""
+    source, target = (None if end == Ref("outside") else end for end in (flow.source, flow.target))
+    flow = replace(flow, source=source, target=target)
+    rate = None if flow.per_head or source is None else _without_factor(flow.rate, source)
+    return flow if rate is None else replace(flow, rate=rate, per_head=True)
+
+
+def _without_factor(expr: Expr, factor: Ref) -> Expr | None:
+    match expr:
+        case Ref() if expr == factor:
+            return ONE
+        case Binary("*", left, right) if (rest := _without_factor(right, factor)) is not None:
+            return multiply(left, rest)
+        case Binary("*" | "/" as sign, left, right) if (rest := _without_factor(left, factor)) is not None:
+            return multiply(rest, right) if sign == "*" else divide(rest, right)
+    return None
+
+
+def reweighed(draft: Draft, call: Call) -> Expr:
+    """`reweigh(f, I, I + k * A)`: the formula f with the third argument for I, except in denominators."""
+    match call.arguments:
+        case (Ref(name), Ref(compartment), instead) if isinstance(force := draft.value_named(name), Formula):
+            return _Reweigher(draft, compartment, instead, (name,)).apply(force.value)
+    raise fault(
+        "arguments", call.span, name="reweigh", problem="it takes a force, a compartment and an expression"
+    )
+
+
+class _Reweigher:
+    def __init__(self, draft: Draft, compartment: str, instead: Expr, opened: tuple[str, ...]) -> None:
+        self.draft, self.compartment, self.instead, self.opened = draft, compartment, instead, opened
+
+    def apply(self, expr: Expr) -> Expr:
+        match expr:
+            case Ref(name, indices) if name == self.compartment:
+                return rewrite(self.instead, lambda node: self._indexed(node, indices))
+            case Ref(name, indices) if name not in self.opened:
+                item = self.draft.value_named(name)
+                if isinstance(item, Formula) and item.kind == "let":
+                    value = written_value(item, indices) or expr
+                    changed = _Reweigher(
+                        self.draft, self.compartment, self.instead, (*self.opened, name)
+                    ).apply(value)
+                    return expr if changed == value else changed
+                return expr
+            case Binary("/", numerator, _):
+                return replace(expr, left=self.apply(numerator))
+            case Choice(_, then, otherwise):
+                return replace(expr, then=self.apply(then), otherwise=self.apply(otherwise))
+        return map_children(expr, self.apply)
+
+    def _indexed(self, node: Expr, indices: tuple[Expr, ...]) -> Expr | None:
+        is_compartment = isinstance(node, Ref) and isinstance(
+            self.draft.named.get((VALUES, node.name)), syntax.Member
+        )
+        return replace(node, indices=indices) if is_compartment else None  # type: ignore[call-arg]

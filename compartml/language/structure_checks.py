@@ -1,0 +1,207 @@
+"""Faults in how a model is put together, whatever its values."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from compartml.language import limits
+from compartml.language.declarations import Assignment, Claim, Event, Move
+from compartml.language.definition import Definition
+from compartml.language.diagnostics import Diagnostic, Findings, diagnose, fault
+from compartml.language.expression import (
+    SCALAR,
+    Array,
+    Choice,
+    Domain,
+    Expr,
+    Not,
+    Ref,
+    Sum,
+    children,
+    names_in,
+    walk,
+)
+from compartml.language.names import INVALID
+from compartml.language.ordering import CycleError, dependency_order
+from compartml.language.strata import Points, is_structural, positions, spread, stratum_value
+
+_NAMED_PARTS = ("parameters", "formulas", "outputs", "quantities")
+
+
+def without_cycles(definition: Definition, findings: Findings) -> Definition:
+    """Report each circular definition, and cut it so that the other checks can still run."""
+    while True:
+        try:
+            _require_shallow(definition, dependency_order(_needs(definition)))
+        except CycleError as error:
+            definition = _cut(definition, error, findings)
+        else:
+            return definition
+
+
+def _needs(definition: Definition) -> dict[str, set[str]]:
+    """A compartment needs what its initial value does; all else needs what it names."""
+    needs: dict[str, set[str]] = {}
+    for part in (*_NAMED_PARTS, "totals"):
+        for name, item in getattr(definition, part).items():
+            needs[name] = names_in(item.value) if item.value else set()
+    for assignment in definition.initial:
+        needs.setdefault(assignment.target.name, set()).update(names_in(assignment.value))
+    return needs
+
+
+def _cut(definition: Definition, error: CycleError, findings: Findings) -> Definition:
+    for assignment in definition.initial:
+        if (name := assignment.target.name) in error.cycle and names_in(assignment.value) & set(error.cycle):
+            findings.add("circular", assignment.span, cycle=str(error))
+            return replace(definition, initial=tuple(a for a in definition.initial if a.target.name != name))
+    name = error.cycle[0]
+    part = next(part for part in _NAMED_PARTS if name in getattr(definition, part))
+    items = getattr(definition, part)
+    findings.add("circular", items[name].span, cycle=str(error))
+    return replace(definition, **{part: {**items, name: replace(items[name], value=INVALID)}})  # type: ignore[arg-type]
+
+
+def _require_shallow(definition: Definition, order: tuple[str, ...]) -> None:
+    """Analyses write definitions out in full, and each can double the size of the one before."""
+    items = {name: item for part in _NAMED_PARTS for name, item in getattr(definition, part).items()}
+    depths: dict[str, int] = {}
+    sizes: dict[str, int] = {}
+
+    def depth(expr: Expr) -> int:
+        return (
+            depths.get(expr.name, 1)
+            if isinstance(expr, Ref)
+            else 1 + max(map(depth, children(expr)), default=0)
+        )
+
+    for name in order:
+        if name not in items or (value := items[name].value) is None:
+            continue
+        parts = value.items if isinstance(value, Array) else (value,)
+        depths[name] = max(map(depth, parts))
+        sizes[name] = max(
+            sum(sizes.get(getattr(node, "name", ""), 1) for node in walk(part)) for part in parts
+        )
+        if depths[name] > limits.DEFINITION_DEPTH:
+            raise fault("too-deep", items[name].span, limit=limits.DEFINITION_DEPTH)
+        if sizes[name] > limits.EXPRESSION_PARTS:
+            raise fault(
+                "too-large", items[name].span, what="parts in an expression", limit=limits.EXPRESSION_PARTS
+            )
+
+
+def expressions(definition: Definition) -> Iterator[tuple[Expr, Domain]]:
+    """Every expression and every place acted on, with the domain that it runs over. Not the scenarios'."""
+    for part in _NAMED_PARTS:
+        yield from ((item.value, item.domain) for item in getattr(definition, part).values() if item.value)
+    for flow in definition.flows:
+        yield from ((expr, flow.domain) for expr in (flow.source, flow.target, flow.rate) if expr)
+    ranges = [parameter.range for parameter in definition.parameters.values() if parameter.range]
+    loose = (definition.period, *(end for within in ranges for end in (within.low, within.high)))
+    yield from ((expr, SCALAR) for expr in loose if expr)
+    yield from statement_expressions(
+        *definition.equations, *definition.initial, *definition.events, *definition.claims
+    )
+
+
+def statement_expressions(*statements: Assignment | Move | Event | Claim) -> Iterator[tuple[Expr, Domain]]:
+    for each in statements:
+        match each:
+            case Assignment():
+                yield from ((each.target, each.domain), (each.value, each.domain))
+            case Move():
+                yield from ((expr, each.domain) for expr in (each.source, each.target, each.amount) if expr)
+            case Event():
+                yield from (
+                    (expr, SCALAR) for expr in (*each.times, each.every, each.until, each.when) if expr
+                )
+                yield from statement_expressions(*each.actions)
+            case Claim():
+                yield from ((expr, SCALAR) for expr in (each.left, each.right, each.within) if expr)
+                yield from statement_expressions(*each.state, *each.settings)
+
+
+def check_indices(definition: Definition, found: Iterator[tuple[Expr, Domain]], findings: Findings) -> None:
+    if not definition.dimensions:
+        return
+    for expr, domain in found:
+        findings.extend(_out_of_range(definition, expr, spread(definition, domain)))
+
+
+def _out_of_range(definition: Definition, expr: Expr, at: Points) -> Iterator[Diagnostic]:
+    match expr:
+        case Ref(name, indices) if indices:
+            for index, over in zip(indices, definition.dimensions_of(name), strict=True):
+                yield from _beyond(
+                    definition, expr, over, np.broadcast_to(stratum_value(index, at.counters), at.count)
+                )
+        case Sum(domain, body):
+            yield from _out_of_range(definition, body, spread(definition, domain, at))
+        case Choice(condition, then, otherwise) if is_structural(condition):
+            yield from _out_of_range(definition, then, spread(definition, Domain((), condition), at))
+            yield from _out_of_range(
+                definition, otherwise, spread(definition, Domain((), Not(condition)), at)
+            )
+        case _:
+            for child in children(expr):
+                yield from _out_of_range(definition, child, at)
+
+
+def _beyond(definition: Definition, ref: Ref, over: str, numbers: np.ndarray) -> Iterator[Diagnostic]:
+    dimension = definition.dimensions[over]
+    outside = numbers[(numbers < dimension.first) | (numbers >= dimension.first + len(dimension.labels))]
+    if outside.size:
+        reached = str(outside[0]) if dimension.is_numeric else "past the end"
+        strata = f"{dimension.labels[0]} to {dimension.labels[-1]}"
+        yield diagnose("index-range", ref.span, name=ref.name, reached=reached, dimension=over, strata=strata)
+
+
+def check_size(definition: Definition) -> None:
+    count = 0
+    for transfer in definition.transfers:
+        is_filtered = transfer.domain.condition is not None
+        count += (
+            spread(definition, transfer.domain).count
+            if is_filtered
+            else definition.size(transfer.domain.dimensions)
+        )
+        if count > limits.FLOWS:
+            raise fault("too-large", transfer.flow.span, what="flows", limit=limits.FLOWS)
+
+
+def check_equations(definition: Definition, findings: Findings) -> None:
+    """A compartment has flows or an equation, and each of its strata has one equation at most."""
+    flowing = {
+        end.name: t.flow for t in reversed(definition.transfers) for end in (t.source, t.target) if end
+    }
+    written: dict[str, dict[int, Assignment]] = {}
+    for equation in definition.equations:
+        name = equation.target.name
+        if name in flowing:
+            findings.add("flows-and-equation", equation.span, name=name, flow=flowing[name].span)
+        at = spread(definition, equation.domain)
+        earlier = written.setdefault(name, {})
+        for place in positions(definition, equation.target, at, definition.dimensions_of(name)).tolist():
+            if place in earlier:
+                findings.add("duplicate-name", equation.span, name=f"{name}'", first=earlier[place].span)
+                break
+            earlier[place] = equation
+
+
+def check_use(definition: Definition, used: set[str], findings: Findings) -> None:
+    for name, item in (*definition.parameters.items(), *definition.formulas.items()):
+        if name not in used:
+            kind = getattr(item, "kind", "control" if getattr(item, "is_control", False) else "parameter")
+            findings.add("unused", item.span, kind=kind, name=name)
+    if findings.error_count:
+        return  # a faulty flow has been left out
+    changing = {
+        end.name for transfer in definition.transfers for end in (transfer.source, transfer.target) if end
+    }
+    changing |= {equation.target.name for equation in definition.equations}
+    changing |= {expr.name for expr, _ in statement_expressions(*definition.events) if isinstance(expr, Ref)}
+    for name, compartment in definition.compartments.items():
+        if name not in changing:
+            findings.add("idle-compartment", compartment.span, name=name)

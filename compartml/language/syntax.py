@@ -1,0 +1,122 @@
+"""Statements that exist only in a file: they shape the definition but are not part of it."""
+
+from dataclasses import dataclass
+
+from compartml.language.declarations import Assignment, Statement
+from compartml.language.expression import Expr, Ref
+
+RESERVED = ("t", "outside", "if", "else", "and", "or", "not", "in")
+
+
+@dataclass(frozen=True)
+class Header(Statement):
+    name: str
+    title: str
+
+
+@dataclass(frozen=True)
+class Citation(Statement):
+    text: str
+
+
+@dataclass(frozen=True)
+class TimeUnit(Statement):
+    unit: str
+
+
+@dataclass(frozen=True)
+class Period(Statement):
+    value: Expr
+
+
+@dataclass(frozen=True)
+class NumberedDimension(Statement):
+    """Its ends are expressions until a mechanism's arguments have been put in."""
+
+    name: str
+    first: Expr
+    last: Expr
+
+
+@dataclass(frozen=True)
+class Member(Statement):
+    """A compartment. One that is `like` another shares its population, strata, infection and strain."""
+
+    name: str
+    dimensions: tuple[Ref, ...]
+    population: str | None = None
+    like: Ref | None = None
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Group(Statement):
+    """The head of a `population` line."""
+
+    name: str
+    dimensions: tuple[Ref, ...]
+
+
+@dataclass(frozen=True)
+class Infected(Statement):
+    compartments: tuple[Ref, ...]
+    strain: str | None = None
+
+
+@dataclass(frozen=True)
+class Equation(Statement):
+    assignment: Assignment
+
+
+@dataclass(frozen=True)
+class Initial(Statement):
+    assignment: Assignment
+
+
+@dataclass(frozen=True)
+class Replace(Statement):
+    statement: Statement
+
+
+@dataclass(frozen=True)
+class Remove(Statement):
+    kind: str
+    name: str
+
+
+@dataclass(frozen=True)
+class RemoveFlow(Statement):
+    """Removes a flow by its ends, for one that has no name."""
+
+    source: Ref | None
+    target: Ref | None
+
+
+@dataclass(frozen=True)
+class Include(Statement):
+    """`extends` or `import`, of a path or of something bundled."""
+
+    name: str
+    extends: bool
+
+
+@dataclass(frozen=True)
+class Mechanism(Statement):
+    name: str
+    arguments: tuple[tuple[str, Expr | None], ...]
+    description: str
+    body: tuple[Statement, ...] = ()
+
+
+@dataclass(frozen=True)
+class Use(Statement):
+    name: str
+    arguments: tuple[Expr, ...]
+    suffix: str | None
+
+
+@dataclass(frozen=True)
+class Loop(Statement):
+    variable: str
+    items: Expr
+    body: tuple[Statement, ...] = ()
