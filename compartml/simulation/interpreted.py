@@ -1,0 +1,91 @@
+"""Running the generated numpy module: the back end that needs no compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from compartml.backends.numpy.module import condition_text, embedded_module
+from compartml.language.definition import Definition
+from compartml.language.values import constant_vector, initial_vector
+from compartml.simulation.failures import solver_error
+from compartml.support.errors import AnalysisError, SolverError
+
+Array = np.ndarray
+
+
+class NumpySolver:
+    """Answers as the compiled solver does."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        self._module = definition.structure_memo("numpy module", lambda: _loaded(definition))
+
+    def solve(
+        self, times: Array, start: float, rtol: float, atol: float, max_steps: int, method: str
+    ) -> tuple[Array, Array]:
+        run = self._module._Run(times, *self._values({}, start), start, rtol, atol, max_steps, method)
+        if error := self._finish(run):
+            raise error
+        return run.states, run.outputs
+
+    def solve_ensemble(
+        self,
+        times: Array,
+        start: float,
+        rtol: float,
+        atol: float,
+        max_steps: int,
+        varied: Mapping[str, Array],
+    ) -> tuple[Array, Array, dict[int, SolverError]]:
+        count, definition = len(next(iter(varied.values()))), self._definition
+        values = np.empty((count, len(times), len(definition.state_names)))
+        outputs = np.empty((count, len(times), len(definition.output_names)))
+        failures = {}
+        for index in range(count):
+            given = self._values({name: column[index] for name, column in varied.items()}, start)
+            run = self._module._Run(times, *given, start, rtol, atol, max_steps, "auto")
+            if error := self._finish(run):
+                failures[index] = error
+            values[index], outputs[index] = run.states, run.outputs
+        return values, outputs, failures
+
+    def solve_sensitivity(
+        self, times: Array, start: float, rtol: float, atol: float, max_steps: int, *directions: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        problem = (times, *self._values({}, start), start, rtol, atol, max_steps, "auto")
+        run = self._module._SensitivityRun(*directions, *problem)
+        try:
+            error = self._finish(run)
+        except self._module.Ambiguous:
+            raise AnalysisError(
+                f"Two switches coincide at t = {run.t:g}, and a parameter moves them apart, so the solution "
+                "has no one derivative by it. Leave that parameter out, or change its value a little."
+            ) from None
+        if error:
+            raise error
+        return run.states, run.outputs, run.state_changes, run.output_changes
+
+    def _values(self, varied: Mapping[str, Any], start: float) -> tuple[Array, Array]:
+        return constant_vector(self._definition, varied), initial_vector(self._definition, varied, start)
+
+    def _finish(self, run: Any) -> SolverError | None:
+        try:
+            run.finish()
+        except self._module.SolverError as stop:
+            index = (
+                stop.index if stop.index < 0 else stop.index % (self._module._SIZE + self._module._TALLIES)
+            )
+            condition = condition_text(self._definition, stop.condition)
+            return solver_error(self._definition, stop.status, stop.time, index, condition)
+        return None
+
+
+def _loaded(definition: Definition) -> ModuleType:
+    """All that reaches this source from the model is numbers, and identifiers that the lowering has made."""
+    module = ModuleType("compartml_generated")
+    exec(compile(embedded_module(definition), "<generated solver>", "exec"), module.__dict__)
+    return module

@@ -1,0 +1,168 @@
+"""The way in to the solvers: check a request, choose a back end, and wrap what it returns."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from compartml.language.definition import Definition
+from compartml.language.values import require_constant, value_derivatives
+from compartml.simulation import request
+from compartml.simulation.toolchain import NoCompiler
+from compartml.simulation.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from compartml.simulation.ensemble import Ensemble
+    from compartml.simulation.interpreted import NumpySolver
+    from compartml.simulation.sensitivity import Sensitivity
+
+Answer = TypeVar("Answer")
+_environments_without_compiler: set[tuple[str | None, str | None]] = set()
+
+
+def simulate(
+    definition: Definition,
+    times: ArrayLike,
+    *,
+    start: float = 0.0,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    max_steps: int | None = None,
+    method: str = "auto",
+    backend: str | None = None,
+) -> Trajectory:
+    # A compiled solve takes tens of microseconds, so a repeated call leaves the checking of times to it.
+    try:
+        ready = definition.memo("compiled solver at hand", list)
+        if ready and backend != "numpy":
+            settings = _checked_settings(start, rtol, atol, max_steps, method, backend)
+            copy = np.array(times, float)
+            if copy.ndim == 1 and len(copy):
+                return Trajectory(definition, copy, *ready[0](copy, *settings), "c")
+    except (TypeError, ValueError):
+        pass  # the full checks say what is wrong
+
+    settings = _checked_settings.__wrapped__(start, rtol, atol, max_steps, method, backend)
+    copy = request.checked_times(times, start)
+    request.check_size(len(copy), len(definition.state_names))
+
+    def compiled() -> tuple[np.ndarray, np.ndarray]:
+        from compartml.simulation.compiled import solver
+
+        ready[:] = [solver(definition).solve]
+        return ready[0](copy, *settings)
+
+    solved, used = _on_backend(definition, backend, compiled, lambda solver: solver.solve(copy, *settings))
+    return Trajectory(definition, copy, *solved, used)
+
+
+@lru_cache(maxsize=16, typed=True)
+def _checked_settings(
+    start: float, rtol: float, atol: float, max_steps: int | None, method: str, backend: str | None
+) -> tuple[float, float, float, int, str]:
+    request.check_choice("method", method, request.METHODS)
+    _check_backend(backend)
+    return *request.checked_settings(start, rtol, atol, max_steps), method
+
+
+def ensemble(
+    definition: Definition,
+    times: ArrayLike,
+    varied: Mapping[str, ArrayLike],
+    *,
+    start: float = 0.0,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    max_steps: int | None = None,
+    backend: str | None = None,
+    threads: int | None = None,
+) -> Ensemble:
+    from compartml.simulation.ensemble import Ensemble
+
+    settings = request.checked_settings(start, rtol, atol, max_steps)
+    copy, columns = request.checked_times(times, start), request.checked_varied(varied)
+    workers = request.checked_threads(threads)
+    for name in columns:
+        require_constant(definition, name)
+    request.check_size(len(next(iter(columns.values()))), len(copy), len(definition.state_names))
+
+    def compiled() -> Any:
+        from compartml.simulation.ensembles import solve_ensemble
+
+        return solve_ensemble(definition, copy, *settings, columns, workers)
+
+    (values, outputs, errors), used = _on_backend(
+        definition, backend, compiled, lambda solver: solver.solve_ensemble(copy, *settings, columns)
+    )
+    failures = {int(run): str(error) for run, error in sorted(errors.items())}
+    return Ensemble(definition, copy, values, outputs, columns, failures, used)
+
+
+def sensitivity(
+    definition: Definition,
+    times: ArrayLike,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    normalize: str = "none",
+    start: float = 0.0,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    max_steps: int | None = None,
+    backend: str | None = None,
+) -> Sensitivity:
+    from compartml.simulation.sensitivity import NORMALIZATIONS, chosen_parameters, normalized
+
+    request.check_choice("normalize", normalize, NORMALIZATIONS)
+    settings = request.checked_settings(start, rtol, atol, max_steps)
+    copy, names = request.checked_times(times, start), chosen_parameters(definition, parameters)
+    request.check_size(len(copy), len(definition.state_names), len(names))
+    directions = definition.memo(
+        ("directions", names, start), lambda: value_derivatives(definition, names, start=start)
+    )
+
+    def compiled() -> Any:
+        from compartml.simulation.sensitivities import solve_sensitivity
+
+        return solve_sensitivity(definition, copy, *settings, *directions)
+
+    (values, outputs, *changes), used = _on_backend(
+        definition, backend, compiled, lambda solver: solver.solve_sensitivity(copy, *settings, *directions)
+    )
+    return normalized(
+        Trajectory(definition, copy, values, outputs, used), names, changes, normalize, start, atol
+    )
+
+
+def _check_backend(backend: str | None) -> None:
+    if backend is not None:
+        request.check_choice("backend", backend, request.BACKENDS)
+
+
+def _on_backend(
+    definition: Definition,
+    backend: str | None,
+    compiled: Callable[[], Answer],
+    interpreted: Callable[[NumpySolver], Answer],
+) -> tuple[Answer, str]:
+    """The answer, and the back end that gave it. Left to choose, C unless there is no compiler."""
+    _check_backend(backend)
+    environment = os.environ.get("CC"), os.environ.get("PATH")
+    if backend == "c" or (backend is None and environment not in _environments_without_compiler):
+        try:
+            return compiled(), "c"
+        except NoCompiler as missing:
+            if backend == "c":
+                raise
+            _environments_without_compiler.add(environment)
+            warnings.warn(f"Using numpy and scipy, which are far slower than C. {missing}", stacklevel=4)
+
+    from compartml.simulation.interpreted import NumpySolver
+
+    return interpreted(NumpySolver(definition)), "numpy"
