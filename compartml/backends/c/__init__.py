@@ -1,0 +1,1 @@
+"""The C back end: a program printed into the templates of `codegen/c`."""

@@ -1,0 +1,51 @@
+"""NAME.c and NAME.h: a model's solver for use without compartml."""
+
+from __future__ import annotations
+
+import math
+
+from compartml.backends.c.model import CModel
+from compartml.backends.c.rendering import render
+from compartml.backends.identifiers import Namer, ascii_name
+from compartml.language.definition import Definition
+from compartml.language.diagnostics import ModelError
+from compartml.language.values import constant_vector, initial_vector, parameter_values
+
+
+def standalone_files(definition: Definition) -> dict[str, str]:
+    """The text of each file, by its name."""
+    prefix, model = ascii_name(definition.name), CModel(definition)
+    defaults, initial = _values(definition)
+    facts = {"defaults": defaults, "initial": initial, "positions": _positions(model, prefix)}
+    return {
+        f"{prefix}.c": render("standalone.c.j2", model, prefix, **facts),
+        f"{prefix}.h": render("standalone.h.j2", model, prefix, **facts),
+    }
+
+
+def _values(definition: Definition) -> tuple[list[float], list[float]]:
+    """NaN stands for a value that the model does not give."""
+    try:
+        return constant_vector(definition).tolist(), initial_vector(definition).tolist()
+    except ModelError:
+        values = parameter_values(definition)
+        missing = {
+            name: math.nan for name, parameter in definition.parameters.items() if parameter.value is None
+        }
+        defaults = [
+            math.nan if (value := values[name]) is None else value for name in definition.constant_names
+        ]
+        return defaults, initial_vector(definition, missing).tolist()
+
+
+def _positions(model: CModel, prefix: str) -> dict[str, list[tuple[str, int, str]]]:
+    """A constant for the place of each compartment, parameter and output, or of its first stratum."""
+    definition, namer = model.definition, Namer()
+    groups = {"Y": definition.compartments, "P": definition.constants, "OUT": definition.outputs}
+    positions: dict[str, list[tuple[str, int, str]]] = {}
+    for mark, group in groups.items():
+        offset, positions[mark] = 0, []
+        for name, item in group.items():
+            positions[mark].append((namer.fresh(f"{prefix.upper()}_{mark}_{name}"), offset, item.description))
+            offset += definition.size(definition.dimensions_of(name))
+    return positions

@@ -1,0 +1,87 @@
+"""Taking what depends only on parameters out of the expressions that a solver evaluates at every step."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+from compartml.backends.draft import Draft
+from compartml.backends.program import Level
+from compartml.backends.scope import Scope, counters_in
+from compartml.language.algebra import ONE, add, divide, multiply, negate
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Negate,
+    Ref,
+    is_condition,
+    map_children,
+    names_in,
+)
+
+Factor = tuple[Expr, bool]  # and whether it divides
+
+
+def hoisted(draft: Draft, expr: Expr, scope: Scope, wish: str) -> Expr:
+    """The lowered `expr`, with its fixed parts replaced by terms named after `wish`."""
+    # A term over two dimensions could be far larger than a sparse loop that reads it.
+    return _Hoister(draft, scope, wish, most_counters=1).hoist(expr)
+
+
+class _Hoister:
+    def __init__(self, draft: Draft, scope: Scope, wish: str, most_counters: int) -> None:
+        self.draft, self.scope, self.wish, self.most_counters = draft, scope, wish, most_counters
+
+    def is_fixed(self, expr: Expr) -> bool:
+        return self.draft.level(expr) <= Level.HELD and len(counters_in(expr)) <= self.most_counters
+
+    def hoist(self, expr: Expr) -> Expr:
+        # Regrouping changes the rounding, which must not move a jump off its exact place.
+        if is_condition(expr) or (isinstance(expr, Call) and expr.function in ("floor", "piece")):
+            return expr
+        if isinstance(expr, Negate):
+            return negate(self.hoist(expr.operand))
+        if self.is_fixed(expr):
+            return self.term(expr)
+        match expr:
+            case Ref():
+                return expr
+            case Choice(condition) if counters_in(condition):
+                return map_children(expr, _Hoister(self.draft, self.scope, self.wish, 0).hoist)
+            case Add(terms) if self.draft.level(expr) == Level.STATE:
+                return self.regrouped_sum(terms)
+            case Binary("*" | "/") if self.draft.level(expr) == Level.STATE:
+                return self.regrouped_product(_factors(expr))
+        return map_children(expr, self.hoist)
+
+    def term(self, expr: Expr) -> Expr:
+        if isinstance(expr, Ref) or not names_in(expr):
+            return expr
+        return self.draft.named(expr, self.scope, self.wish)
+
+    def regrouped_sum(self, terms: tuple[Expr, ...]) -> Expr:
+        fixed = [term for term in terms if self.is_fixed(term)]
+        if len(fixed) < 2 or not self.is_fixed(add(fixed)):
+            return add(map(self.hoist, terms))
+        return add((self.term(add(fixed)), *(self.hoist(term) for term in terms if not self.is_fixed(term))))
+
+    def regrouped_product(self, factors: list[Factor]) -> Expr:
+        fixed = _product([factor for factor in factors if self.is_fixed(factor[0])])
+        if not self.is_fixed(fixed):
+            return _product([(self.hoist(factor), divides) for factor, divides in factors])
+        rest = [(self.hoist(factor), divides) for factor, divides in factors if not self.is_fixed(factor)]
+        return _product([(self.hoist(fixed), False), *rest])
+
+
+def _factors(expr: Expr, divides: bool = False) -> list[Factor]:
+    # A quotient in a denominator stays whole: with a zero in it, turning it over is not the same.
+    if isinstance(expr, Binary) and (expr.operator == "*" or (expr.operator == "/" and not divides)):
+        return _factors(expr.left, divides) + _factors(expr.right, divides or expr.operator == "/")
+    return [(expr, divides)]
+
+
+def _product(factors: list[Factor]) -> Expr:
+    above = reduce(multiply, (factor for factor, divides in factors if not divides), ONE)
+    return divide(above, reduce(multiply, (factor for factor, divides in factors if divides), ONE))

@@ -1,0 +1,219 @@
+"""Rewriting the language's expressions in the narrower form of a program, with every switch drawn out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from compartml.backends.draft import Draft
+from compartml.backends.hoisting import hoisted
+from compartml.backends.program import Level, Statement, Switch
+from compartml.backends.scope import Scope, counters_in, shifted
+from compartml.language.algebra import ZERO, add, literal_value, multiply, negate, number, subtract
+from compartml.language.expression import (
+    Array,
+    Binary,
+    Call,
+    Choice,
+    Counter,
+    Expr,
+    Interpolation,
+    Label,
+    Not,
+    Ref,
+    Steps,
+    Sum,
+    Time,
+    map_children,
+    mentions_time,
+    names_in,
+    walk,
+)
+from compartml.language.printing import expression_text
+
+# Past these arguments a function is level to nine digits, so that a long step could stride over the rest.
+_ACTIVE_RANGE = {"exp": 20, "tanh": 10}
+_NEGLIGIBLE = 1e-9
+_SHARP_EXPONENT = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Narrowed(Expr):
+    """A part that is already in the program's form."""
+
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Narrower:
+    """New terms are named after `owner`. Jumps become switches only in what a solver has to `watch`."""
+
+    draft: Draft
+    scope: Scope
+    owner: str
+    watch: bool
+
+    def value(self, expr: Expr, role: str = "factor") -> Expr:
+        """`expr` narrowed, less the parts that can be computed ahead."""
+        narrowed = self.narrow(expr)
+        if not (self.watch and self.draft.hoist) or self.draft.level(narrowed) <= Level.HELD:
+            return narrowed
+        return hoisted(self.draft, narrowed, self.scope, f"{self.owner}_{role}")
+
+    def narrow(self, expr: Expr) -> Expr:
+        match expr:
+            case Narrowed(value):
+                return value
+            case Ref():
+                return self.reference(expr)
+            case Counter(name):
+                dimension = next(binder.dimension for binder in self.scope.binders if binder.variable == name)
+                first = self.draft.definition.dimensions[dimension].first
+                return add((Counter(self.draft.counter(name)), number(first)))
+            case Label(_, position):
+                return number(position)
+            case Sum():
+                return self.summed(expr)
+            case Steps(times, values):
+                return self.narrow(_as_choices(times, values))
+            case Array(items):
+                return self.element(items)
+            case Interpolation():
+                return self.interpolated(expr)
+            case Choice():
+                return self.choice(expr)
+            case Binary("<" | "<=" | ">" | ">=" | "==" | "!=" as relation, left, right):
+                return self.comparison(relation, self.narrow(left), self.narrow(right), expr)
+            case Binary("^", base, exponent):
+                return self.raised(self.narrow(base), self.narrow(exponent), expr)
+            case Call(function, arguments):
+                return self.call(Call(function, tuple(map(self.narrow, arguments))), expr)
+        return map_children(expr, self.narrow)
+
+    def reference(self, ref: Ref) -> Ref:
+        definition = self.draft.definition
+        firsts = [definition.dimensions[name].first for name in definition.dimensions_of(ref.name)]
+        places = zip(ref.indices, firsts, strict=True)
+        indices = tuple(shifted(self.narrow(index), -first) for index, first in places)
+        return Ref(self.draft.identifiers[ref.name], indices)
+
+    def element(self, items: tuple[Expr, ...]) -> Expr:
+        """The item for the current stratum of an array."""
+        position: Expr = ZERO
+        for binder in self.scope.binders:
+            size = self.draft.definition.size((binder.dimension,))
+            position = add((multiply(position, number(size)), Counter(self.draft.counter(binder.variable))))
+        literals = [value for item in items if (value := literal_value(item)) is not None]
+        if len(literals) == len(items):
+            return Ref(self.draft.table(f"{self.owner}_table", literals), (position,))
+        starts = tuple(map(number, range(1, len(items))))
+        return _as_choices(starts, tuple(map(self.narrow, items)), position)
+
+    def summed(self, total: Sum, name: str | None = None) -> Ref:
+        """With a `name`, the sum is the whole of a formula, and has an element for each stratum in scope."""
+        draft, own = self.draft, {binder.variable for binder in total.domain.binders}
+        body = replace(self, scope=self.scope.within(total.domain)).value(total.body)
+        outer = self.scope
+        if name is None:
+            filtered = counters_in(total.domain.condition or ZERO) - own
+            outer = draft.scope_of(body, self.scope, also=filtered)
+        target = draft.declare(name or draft.namer.fresh(f"{self.owner}_sum"), outer, draft.level(body))
+        draft.terms += draft.blocks(Scope(outer.binders), Statement(target, ZERO))
+        draft.terms += draft.blocks(outer.within(total.domain), Statement(target, body, "+="))
+        return target
+
+    def choice(self, choice: Choice) -> Expr:
+        then = otherwise = self
+        if not any(isinstance(node, Ref | Time | Steps | Sum | Narrowed) for node in walk(choice.condition)):
+            then = replace(self, scope=self.scope.where(choice.condition))
+            otherwise = replace(self, scope=self.scope.where(Not(choice.condition)))
+        condition = self.narrow(choice.condition)
+        return Choice(condition, then.narrow(choice.then), otherwise.narrow(choice.otherwise))
+
+    def comparison(self, relation: str, left: Expr, right: Expr, source: Expr) -> Expr:
+        plain = Binary(relation, left, right)
+        if not self.watch or self.draft.level(plain) <= Level.HELD:
+            return plain
+        if relation in ("==", "!="):
+            equal = Binary("and", *(self.comparison(side, left, right, source) for side in (">=", "<=")))
+            return equal if relation == "==" else Not(equal)
+        other = right if left == Time() else left if right == Time() else None
+        time = other if other is not None and self.draft.level(other) <= Level.HELD else None
+        return self.switch(plain, relation, subtract(left, right), source, time=time)
+
+    def switch(self, side: Expr, kind: Any, argument: Expr, source: Expr, **known: Any) -> Ref:
+        draft, count = self.draft, len(self.draft.variables)
+        role = kind if kind in ("floor", "piece") else "switch"
+        target = draft.named(side, self.scope, f"{self.owner}_{role}", Level.HELD)
+        loop = draft.loop(draft.scope_of(side, self.scope))
+        if len(draft.variables) > count and loop is not None:
+            text = expression_text(source)
+            draft.switches.append(Switch(target, loop, kind, argument, draft.level(side), text, **known))
+        return target
+
+    def is_timed(self, expr: Expr) -> bool:
+        return self.watch and self.draft.level(expr) == Level.TIME
+
+    def shared(self, expr: Expr) -> Expr:
+        """`expr` in a form that is cheap to repeat."""
+        if isinstance(expr, Ref | Time) or not (names_in(expr) or mentions_time(expr)):
+            return expr
+        return self.draft.named(expr, self.scope, f"{self.owner}_part")
+
+    def call(self, call: Call, source: Expr) -> Expr:
+        function, first, level = call.function, call.arguments[0], self.draft.level(call)
+        if function == "sqrt" and level == Level.STATE:
+            return Call("power", (first, number(0.5)))
+        if function == "floor" and self.watch and level > Level.HELD:
+            return self.switch(call, "floor", first, source)
+        if not self.is_timed(call):
+            return call
+        if function == "abs":
+            inner = self.shared(first)
+            return Choice(self.comparison(">=", inner, ZERO, source), inner, negate(inner))
+        if function in ("min", "max"):
+            left, right = map(self.shared, call.arguments)
+            return Choice(
+                self.comparison("<=" if function == "min" else ">=", left, right, source), left, right
+            )
+        if function in _ACTIVE_RANGE:
+            for edge in (-_ACTIVE_RANGE[function], _ACTIVE_RANGE[function]):
+                self.comparison(">", first, number(edge), source)
+        return call
+
+    def raised(self, base: Expr, exponent: Expr, source: Expr) -> Expr:
+        power, literal = Binary("^", base, exponent), literal_value(exponent)
+        if self.is_timed(power) and (literal is None or literal >= _SHARP_EXPONENT):
+            self.comparison(">", power, number(_NEGLIGIBLE), source)
+        if self.draft.level(base) == Level.STATE and (literal is None or not literal.is_integer()):
+            return Call("power", (base, exponent))
+        return power
+
+    def interpolated(self, curve: Interpolation) -> Expr:
+        """`level + slope * (x - start)`, from the piece that holds x. The first and last pieces are level."""
+        draft, times, values = self.draft, curve.times, curve.values
+        slopes = [(values[k + 1] - values[k]) / (times[k + 1] - times[k]) for k in range(len(times) - 1)]
+        argument = self.shared(self.narrow(curve.argument))
+        knots = draft.table(f"{self.owner}_knots", times)
+        side = Call("piece", (argument, Ref(knots)))
+        if self.is_timed(argument):
+            piece = self.switch(side, "piece", argument, curve.argument, knots=knots)
+        else:
+            piece = draft.named(side, self.scope, f"{self.owner}_piece")
+
+        def entry(role: str, column: tuple[float, ...]) -> Ref:
+            table = draft.table(f"{self.owner}_{role}s", column)
+            return draft.named(Ref(table, (piece,)), self.scope, f"{self.owner}_{role}")
+
+        start, level = entry("start", (times[0], *times)), entry("level", (values[0], *values))
+        return add((level, multiply(entry("slope", (0.0, *slopes, 0.0)), subtract(argument, start))))
+
+
+def _as_choices(starts: tuple[Expr, ...], values: tuple[Expr, ...], argument: Expr | None = None) -> Expr:
+    """`values[k + 1]` from `starts[k]` on. Halving keeps the tree shallow."""
+    if not starts:
+        return values[0]
+    middle = len(starts) // 2
+    before = _as_choices(starts[:middle], values[: middle + 1], argument)
+    after = _as_choices(starts[middle + 1 :], values[middle + 1 :], argument)
+    return Choice(Binary(">=", argument or Time(), starts[middle]), after, before)

@@ -1,0 +1,187 @@
+"""A model as ordered assignments over loops: what the numpy and C back ends print.
+
+Expressions are the language's own nodes, narrowed:
+
+- A `Ref` names a `Variable` by its identifier. Its indices count from zero, as does a `Counter`.
+- There is no `Sum`, `Steps`, `Interpolation`, `Tally`, `Label` or `Array`.
+- The condition of a `Choice` may be a `Ref` to a switch. Under a condition on counters, the branch that is
+  not taken may index out of range.
+- A table's index may be a `Ref` to a variable that holds a whole number.
+- There are three more functions. `piece(x, knots)` counts the entries of the table `knots` that are at most
+  `x`. `power(x, a)` is `x^a`, but `0^a` where that is NaN only because `x` has dipped less than `DIP` below
+  zero. `finite_power(x, a)`, for derivatives, is `power(x, a)`, but 0 where that is infinite.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Literal
+
+from compartml.language.expression import Expr, Ref, names_in
+
+DIP = 1e-4
+
+
+class Level(IntEnum):
+    """How often a value changes."""
+
+    CONSTANT = 0  # only when a parameter does
+    HELD = 1  # also at a switch
+    TIME = 2
+    STATE = 3
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One with a `store` lies in that flat array from `offset` on, last index fastest; others are local.
+
+    The stores are `y` (compartments, then tallies), `dydt`, `c` (parameters, then switches, then hoisted
+    terms), `out` (outputs), `y_next` and `c_next` (copies that an event changes), and `table`, for data in
+    `Program.tables`.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    level: Level = Level.STATE
+    store: str | None = None
+    offset: int = 0
+    description: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Every combination of `ranges`, or, where a filter leaves only some, just the `points` listed."""
+
+    counters: tuple[str, ...] = ()
+    ranges: tuple[range, ...] = ()
+    points: tuple[tuple[int, ...], ...] | None = None
+
+    @property
+    def turns(self) -> int:
+        return math.prod(map(len, self.ranges)) if self.points is None else len(self.points)
+
+
+ONCE = Loop()
+
+
+@dataclass(frozen=True)
+class Statement:
+    """With `+=` or `-=`, several turns of a loop may reach one element."""
+
+    target: Ref
+    value: Expr
+    operator: Literal["=", "+=", "-="] = "="
+
+
+@dataclass(frozen=True)
+class Block:
+    """Statements whose turns do not depend on each other, so that each may run over the whole loop at once.
+
+    A variable with neither shape nor store that is set by `=` inside a loop belongs to that turn.
+    """
+
+    statements: tuple[Statement, ...]
+    loop: Loop = ONCE
+
+    @property
+    def writes(self) -> set[str]:
+        return {statement.target.name for statement in self.statements}
+
+    @property
+    def reads(self) -> set[str]:
+        return {name for statement in self.statements for name in names_in(statement.value)}
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A jump or a kink. `target` is `argument > 0` (or another inequality), its `floor`, or its `piece`.
+
+    `side(argument)` never decreases or never increases, so it is the same all over a span of arguments if it
+    is the same at both ends. A solver holds `target` fixed, stops where it would change, and restarts.
+
+    With `level` TIME the stops can be found ahead: at `time` if that is known (the test is `t` against it),
+    at the knots if the argument of a piece is `t`, and otherwise by bounding `argument` over spans of time.
+    Some switches are read by nothing: they mark where a smooth but narrow pulse begins and ends.
+    """
+
+    target: Ref
+    loop: Loop
+    kind: Literal["<", "<=", ">", ">=", "floor", "piece"]
+    argument: Expr
+    level: Level
+    text: str
+    time: Expr | None = None
+    knots: str | None = None
+
+
+@dataclass(frozen=True)
+class Action:
+    """An event. Its blocks read `y` and `c`, and change `y_next` and `c_next`.
+
+    `times`, `every` and `until` are constant. `when` reads only switches and constants.
+    """
+
+    label: str
+    blocks: tuple[Block, ...]
+    times: tuple[Expr, ...] = ()
+    every: Expr | None = None
+    until: Expr | None = None
+    when: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`terms` sets every total, let, flow, switch and hoisted term, each after those that it reads.
+
+    `rates` sets all of `dydt`, and `outputs` all of `out`. `per_step` names the tallies that start again
+    from zero after each output time. `identifiers` maps the model's own names to those of variables.
+    """
+
+    variables: Mapping[str, Variable]
+    identifiers: Mapping[str, str]
+    tables: Mapping[str, tuple[float, ...]]
+    terms: tuple[Block, ...]
+    rates: tuple[Block, ...]
+    outputs: tuple[Block, ...]
+    switches: tuple[Switch, ...]
+    actions: tuple[Action, ...]
+    per_step: tuple[str, ...]
+    taken: frozenset[str]
+
+    def stored(self, store: str) -> list[Variable]:
+        found = (variable for variable in self.variables.values() if variable.store == store)
+        return sorted(found, key=lambda variable: variable.offset)
+
+    def size(self, store: str) -> int:
+        return sum(variable.size for variable in self.stored(store))
+
+    def level(self, block: Block) -> Level:
+        return max(self.variables[name].level for name in block.writes)
+
+    def with_terms(self, blocks: Iterable[Block], lowest: Level = Level.CONSTANT) -> list[Block]:
+        """`blocks`, after the terms that they need. Terms below `lowest` are taken as already known."""
+        blocks = list(blocks)
+        terms = (term for term in self.terms if self.level(term) >= lowest)
+        return needed(terms, (name for block in blocks for name in block.reads)) + blocks
+
+
+def needed(blocks: Iterable[Block], names: Iterable[str]) -> list[Block]:
+    """Only the statements that go into the variables `names`."""
+    wanted = set(names)
+    kept = []
+    for block in reversed(list(blocks)):
+        statements = []
+        for statement in reversed(block.statements):
+            if statement.target.name in wanted:
+                statements.append(statement)
+                wanted |= names_in(statement.value)
+        if statements:
+            kept.append(Block(tuple(reversed(statements)), block.loop))
+    return kept[::-1]

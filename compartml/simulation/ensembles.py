@@ -1,0 +1,96 @@
+"""Many runs in the compiled solver, shared out in batches among threads that hold no lock."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import struct
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from compartml.language.definition import Definition
+from compartml.simulation.failures import Status
+from compartml.simulation.kernels import METHODS, OPTIONS_LAYOUT, Report, constant, load_kernel
+from compartml.simulation.sparse_systems import SparseSystems
+from compartml.support.errors import SolverError
+
+# A batch is long enough that preparing it costs little, and its parameters take at most this many numbers.
+_LONGEST_BATCH = 2500
+_MOST_GIVEN = 1_000_000
+
+
+class _Batch(ctypes.Structure):
+    _fields_ = (
+        ("options", ctypes.c_char_p),
+        ("times", ctypes.c_void_p),
+        ("count", ctypes.c_longlong),
+        ("runs", ctypes.c_longlong),
+        ("given", ctypes.c_void_p),
+        ("values", ctypes.c_void_p),
+        ("outputs", ctypes.c_void_p),
+        ("reports", ctypes.c_void_p),
+        ("is_cancelled", ctypes.c_void_p),
+        ("sparse_solver", ctypes.c_void_p),
+        ("started", ctypes.c_longlong),
+    )
+
+
+def solve_ensemble(
+    definition: Definition,
+    times: np.ndarray,
+    start: float,
+    rtol: float,
+    atol: float,
+    max_steps: int,
+    varied: Mapping[str, np.ndarray],
+    threads: int,
+) -> tuple[np.ndarray, np.ndarray, dict[int, SolverError]]:
+    """The values and outputs (runs x times x entries), and why each run that failed did."""
+    kernel, runs = load_kernel(definition, "ensemble"), len(next(iter(varied.values())))
+    values = np.empty((runs, len(times), len(definition.state_names)))
+    outputs = np.empty((runs, len(times), len(definition.output_names)))
+    options, times = (
+        struct.pack(OPTIONS_LAYOUT, start, rtol, atol, max_steps, METHODS["auto"]),
+        np.array(times, float),
+    )
+    is_cancelled, failures = ctypes.c_int(0), {}
+    length = _batch_length(definition, runs, threads, constant(kernel.library, "lane_count"))
+
+    def solve_batch(first: int) -> None:
+        part = slice(first, first + length)
+        given = np.ascontiguousarray(
+            kernel.given(definition, {name: column[part] for name, column in varied.items()}, start)
+        )
+        reports = (Report * len(given))()
+        with SparseSystems(kernel) as systems:
+            arrays = (array.ctypes.data for array in (given, values[part], outputs[part]))
+            pointers = (
+                ctypes.addressof(reports),
+                ctypes.addressof(is_cancelled),
+                ctypes.cast(systems.callback, ctypes.c_void_p),
+            )
+            batch = _Batch(options, times.ctypes.data, len(times), len(given), *arrays, *pointers)
+            if not kernel.library.solve_all(ctypes.byref(batch)):
+                raise kernel.error(Report(start, status=Status.NO_MEMORY))
+        for run in np.flatnonzero(np.frombuffer(reports, np.dtype(Report))["status"] > 0).tolist():
+            failures[first + run] = kernel.error(reports[run])
+
+    # Even one thread is not the caller's, which stays free to hear Ctrl-C.
+    pool = ThreadPoolExecutor(threads)
+    try:
+        list(pool.map(solve_batch, range(0, runs, length)))
+    finally:
+        is_cancelled.value = 1
+        pool.shutdown(cancel_futures=True)
+    return values, outputs, failures
+
+
+def _batch_length(definition: Definition, runs: int, threads: int, lanes: int) -> int:
+    """Several batches for each thread, so that all finish at about the same time."""
+    width = len(definition.constant_names) + len(definition.state_names)
+    shared = (
+        runs if threads == 1 else max(math.ceil(runs / (4 * threads)), min(lanes, math.ceil(runs / threads)))
+    )
+    return max(1, min(shared, _LONGEST_BATCH, _MOST_GIVEN // width))

@@ -1,0 +1,62 @@
+"""The linear systems of a large stiff run, which the compiled solver hands to scipy's sparse LU."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any, Self
+
+import numpy as np
+
+from compartml.simulation.kernels import Kernel
+
+_Callback = ctypes.CFUNCTYPE(
+    ctypes.c_int, ctypes.c_int, ctypes.POINTER(ctypes.c_double), ctypes.c_longlong, ctypes.c_double
+)
+_FACTORISE = 0
+
+
+class SparseSystems:
+    """An exception cannot pass through C: one in the callback stops the run, and is raised on leaving."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.states, self.unknowns = kernel.states, kernel.sparse_unknowns
+        self.callback = _Callback(self._answer)
+        self._factors: Any = None
+        self._raised: BaseException | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._raised is not None:
+            raise self._raised from None
+
+    def _answer(self, task: int, data: Any, count: int, shift: float) -> bool:
+        try:
+            if task == _FACTORISE:
+                self._factorise(np.ctypeslib.as_array(data, (count, 3)), shift)
+            else:
+                self._substitute(np.ctypeslib.as_array(data, (self.states, count)))
+        except BaseException as error:
+            self._raised = error
+        return self._raised is None
+
+    def _factorise(self, entries: np.ndarray, shift: float) -> None:
+        """The unknowns after the states are terms, each equal to its own row's sum."""
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        diagonal = np.arange(self.unknowns)
+        rows, columns = (np.concatenate((entries[:, axis].astype(int), diagonal)) for axis in (0, 1))
+        values = np.concatenate((-entries[:, 2], np.where(diagonal < self.states, shift, 1.0)))
+        matrix = csc_array((values, (rows, columns)), shape=(self.unknowns, self.unknowns))
+        try:
+            # Pivoting on the row of a grand total would fill the whole matrix.
+            self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-10)
+        except RuntimeError:
+            self._factors = None  # singular: NaN makes the solver try a shorter step
+
+    def _substitute(self, columns: np.ndarray) -> None:
+        padded = np.zeros((self.unknowns, columns.shape[1]))
+        padded[: self.states] = columns
+        columns[:] = np.nan if self._factors is None else self._factors.solve(padded)[: self.states]
