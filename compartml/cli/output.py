@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FIGURE_SUFFIXES = (".svg", ".pdf", ".png")
-_RESULT_SUFFIXES = (*TABLE_SUFFIXES, ".json", ".tex", ".html", ".txt")
+RESULT_SUFFIXES = (*TABLE_SUFFIXES, ".json", ".tex", ".html", ".txt")
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,7 @@ class Output:
             _write(result, self.path)
             note(f"Wrote {self.path}")
         if self.plot:
-            from compartml.render.plots import save_figure
-
-            save_figure((draw or result.plot)(), self.plot)
-            note(f"Wrote {self.plot}")
+            write_figure(self.plot, (draw or result.plot)())
         if self.json:
             click.echo(to_json(result.to_dict()))
         elif self.latex and not (self.path and self.path.suffix.lower() == ".tex"):
@@ -60,14 +57,41 @@ class Output:
 
             click.echo(to_text(result.document(), color=not os.environ.get("NO_COLOR")))
 
+    def emit_text(self, text: str, path: Path | None) -> None:
+        """The content of a file: written to `path`, or else printed."""
+        if path:
+            write_file(path, text)
+        if self.json:
+            click.echo(to_json({"text": text}))
+        elif not path:
+            _pipe_utf8()
+            click.echo(text, nl=False)
+
     def emit_facts(self, facts: Mapping[str, Any], text: str) -> None:
         """For a command without a `Result`."""
         click.echo(to_json(facts) if self.json else text)
 
 
-def _print_csv(result: Result) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
+def write_file(path: Path, text: str) -> None:
+    write_text(path, text)
+    note(f"Wrote {path}")
+
+
+def write_figure(path: Path, figure: Figure) -> None:
+    from compartml.render.plots import save_figure
+
+    save_figure(figure, path)
+    note(f"Wrote {path}")
+
+
+def _pipe_utf8() -> None:
+    """What is piped is a file to be read back, whatever the terminal's encoding."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
+
+
+def _print_csv(result: Result) -> None:
+    _pipe_utf8()
     write_csv(result.columns(), sys.stdout)
     sys.stdout.flush()
 
@@ -181,8 +205,8 @@ def with_output(
         text = f"Draw to a {_either(FIGURE_SUFFIXES)} file."
         options.append(file_option(*FIGURE_SUFFIXES, flags=("--plot",), name="plot_path", help=text))
     if file:
-        text = f"Write to a {_either(_RESULT_SUFFIXES)} file."
-        options.append(file_option(*_RESULT_SUFFIXES, name="result_path", help=text))
+        text = f"Write to a {_either(RESULT_SUFFIXES)} file."
+        options.append(file_option(*RESULT_SUFFIXES, name="result_path", help=text))
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)

@@ -8,6 +8,7 @@ from compartml.render.typeset import (
     RELATIONS,
     factors,
     fraction,
+    is_switch,
     needs_brackets,
     product_tex,
     signed_terms,
@@ -56,6 +57,8 @@ def width(expr: Expr) -> float:
             return sum(
                 _factor_width(term) + _OPERATOR_WIDTH * bool(sign) for sign, term in signed_terms(expr)
             )
+        case Choice(condition, then) if is_switch(expr):
+            return _factor_width(then) + _SCRIPT_SCALE * width(condition)
         case Choice(condition, then, otherwise):
             return max(width(then) + width(condition), width(otherwise) + 9) + 6
         case Steps(times, values):

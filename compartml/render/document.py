@@ -6,7 +6,7 @@ Every `str` in a document is plain text, in which backticks mark code.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
@@ -99,6 +99,10 @@ Document = Sequence[Block]
 
 def parts(line: Line) -> tuple[Inline, ...]:
     return line if isinstance(line, tuple) else (line,)
+
+
+def joined(lines: Iterable[Line], separator: str) -> tuple[Inline, ...]:
+    return tuple(item for line in lines for item in (separator, *parts(line)))[1:]
 
 
 def printable(text: str) -> str:

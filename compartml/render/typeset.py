@@ -1,5 +1,6 @@
 """An expression as TeX, in the order it was written."""
 
+from compartml.language.algebra import is_zero
 from compartml.language.expression import (
     Add,
     Array,
@@ -60,6 +61,8 @@ def tex(expr: Expr) -> str:
             return f"{tex(left)} {RELATIONS[operator]} {tex(right)}"
         case Not(operand):
             return rf"\text{{not}}\, {bracketed(tex(operand))}"
+        case Choice(condition, then) if is_switch(expr):
+            return rf"{term_tex(then)} \, \mathbf{{1}}_{{{tex(condition)}}}".removeprefix(r"1 \, ")
         case Sum(domain, body):
             return f"{sum_sign(domain)} {term_tex(body)}"
     return _compound(expr)
@@ -92,7 +95,12 @@ def fraction(expr: Expr) -> tuple[list[Expr], list[Expr]]:
 
 def needs_brackets(expr: Expr) -> bool:
     """Whether `expr` must be bracketed to be a term after a sign, or a factor."""
-    return isinstance(expr, Add | Negate | Choice | Steps) or is_condition(expr)
+    return (isinstance(expr, Add | Negate | Choice | Steps) and not is_switch(expr)) or is_condition(expr)
+
+
+def is_switch(expr: Expr) -> bool:
+    """`x if condition else 0`, which is set with an indicator."""
+    return isinstance(expr, Choice) and is_zero(expr.otherwise) and not isinstance(expr.then, Sum)
 
 
 def term_tex(expr: Expr) -> str:

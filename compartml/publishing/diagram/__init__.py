@@ -1,0 +1,1 @@
+"""The flow diagram: `graph` says what is in it, `placement` and `routing` where, `drawing` and `dot` how."""

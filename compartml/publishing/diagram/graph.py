@@ -1,0 +1,178 @@
+"""What a flow diagram shows: a box for each compartment, whatever its strata, and the arrows between them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from compartml.language.algebra import add
+from compartml.language.declarations import Move
+from compartml.language.definition import Definition, written_name
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Choice,
+    Counter,
+    Expr,
+    Negate,
+    Ref,
+    children,
+    walk,
+)
+from compartml.publishing.diagram.terms import movements, per_head
+from compartml.publishing.equations import own_domain, renamed
+
+Strata = tuple[tuple[Expr, ...], ...]
+
+
+@dataclass(frozen=True)
+class Box:
+    symbol: Ref
+    population: str | None
+    band: str | None  # the population that it is drawn with
+    is_infected: bool
+    strain: str | None
+
+    @property
+    def name(self) -> str:
+        return self.symbol.name
+
+
+@dataclass(frozen=True)
+class Rate:
+    """Per head of the source, or in total where there is none. `strata` are those it is confined to."""
+
+    value: Expr
+    strata: Strata = ()
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """All the flows from one compartment to another. None is outside. An event's arrow has no rates."""
+
+    source: str | None
+    target: str | None
+    rates: tuple[Rate, ...] = ()
+    event: str | None = None
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Each of `infections` is an infectious compartment, and the number of an arrow that it drives."""
+
+    boxes: dict[str, Box]
+    arrows: tuple[Arrow, ...]
+    infections: tuple[tuple[str, int], ...]
+
+
+def flow_graph(definition: Definition) -> Graph:
+    strains = {name: strain for strain, names in definition.strains.items() for name in names}
+    arrows = (*_flow_arrows(definition), *_event_arrows(definition))
+    boxes = {
+        name: Box(
+            Ref(name, own_domain(definition, name).counters),
+            compartment.population,
+            compartment.population or _neighbouring_population(definition, name, arrows),
+            name in definition.infected,
+            strains.get(name),
+        )
+        for name, compartment in definition.compartments.items()
+    }
+    return Graph(boxes, arrows, tuple(_infections(definition, arrows)))
+
+
+def _neighbouring_population(definition: Definition, name: str, arrows: tuple[Arrow, ...]) -> str | None:
+    """For a compartment of no population, such as the dead: the first with which it shares an arrow."""
+    ends = (
+        end
+        for arrow in arrows
+        if name in (arrow.source, arrow.target)
+        for end in (arrow.source, arrow.target)
+    )
+    return next(filter(None, (definition.compartments[end].population for end in ends if end)), None)
+
+
+def _rates(definition: Definition) -> Iterator[tuple[Ref | None, Ref | None, Expr]]:
+    totals = []
+    for transfer in definition.transfers:
+        if transfer.flow.per_head:
+            yield transfer.source, transfer.target, transfer.flow.rate
+        else:
+            totals.append((transfer.source, transfer.target, transfer.amount))
+    for source, target, amount in (*totals, *movements(definition)):
+        yield source, target, per_head(definition, amount, source) if source else amount
+
+
+def _flow_arrows(definition: Definition) -> list[Arrow]:
+    grouped: dict[tuple[str | None, str | None], dict[tuple, list[Expr]]] = {}
+    for source, target, rate in _rates(definition):
+        ends = (source.name if source else None, target.name if target else None)
+        strata, rate = _in_own_letters(definition, [end for end in (source, target) if end], rate)
+        terms = grouped.setdefault(ends, {}).setdefault(strata, [])
+        terms += rate.terms if isinstance(rate, Add) else [rate]
+    return [
+        Arrow(*ends, tuple(Rate(add(terms), strata) for strata, terms in rates.items()))
+        for ends, rates in grouped.items()
+    ]
+
+
+def _in_own_letters(definition: Definition, ends: list[Ref], rate: Expr) -> tuple[Strata, Expr]:
+    """The strata that a flow is confined to or joins, and its rate, with the indices that its box shows."""
+    stratified = [end for end in ends if end.indices]
+    if not stratified:
+        return (), rate
+    own = own_domain(definition, stratified[0].name).counters
+    slots = list(zip_longest(*(end.indices for end in stratified)))
+    general = {k for k, slot in enumerate(slots) if isinstance(slot[0], Counter) and len(set(slot)) == 1}
+    letters = {slots[k][0].name: own[k] for k in general}
+    particular = (tuple(i for k, i in enumerate(end.indices) if k not in general) for end in stratified)
+    strata = tuple(dict.fromkeys(filter(None, particular)))
+    if any(node in letters.values() for place in strata for index in place for node in walk(index)):
+        return strata, rate
+    return strata, renamed(rate, letters, {counter.name for counter in own if isinstance(counter, Counter)})
+
+
+def _event_arrows(definition: Definition) -> list[Arrow]:
+    arrows = (
+        Arrow(*(end.name if end else None for end in (move.source, move.target)), (), event.name or "event")
+        for event in definition.events
+        for move in event.actions
+        if isinstance(move, Move)
+    )
+    return list(dict.fromkeys(arrows))
+
+
+def _infections(definition: Definition, arrows: tuple[Arrow, ...]) -> list[tuple[str, int]]:
+    """A force that drives several arrows is drawn to the first of them: its name marks the others."""
+    drawn: dict[tuple[str, object], tuple[str, int]] = {}
+    for number, arrow in enumerate(arrows):
+        raising = _raising(definition, [rate.value for rate in arrow.rates])
+        forces = frozenset(raising.intersection(definition.forces))
+        if arrow.target is None or not (forces or arrow.target in definition.infected):
+            continue
+        for name in definition.infected:
+            is_own_growth = name == arrow.source or (name == arrow.target and not arrow.source and not forces)
+            if name in raising and not is_own_growth:
+                drawn.setdefault((name, forces or number), (name, number))
+    return list(dict.fromkeys(drawn.values()))
+
+
+def _raising(definition: Definition, rates: list[Expr]) -> set[str]:
+    """The names that the rates grow with: not those in a denominator or a condition, or subtracted."""
+    found: set[str] = set()
+    pending = [(rate, True) for rate in rates]
+    seen = set()
+    while pending:
+        match item := pending.pop():
+            case Ref(name), rises if item not in seen:
+                seen.add(item)
+                found |= {written_name(name)} if rises else set()
+                pending += [(definition.formulas[name].value, rises)] if name in definition.formulas else []
+            case Negate(operand), rises:
+                pending.append((operand, not rises))
+            case Binary("/", above, _), rises:
+                pending.append((above, rises))
+            case Choice(_, then, otherwise), rises:
+                pending += [(then, rises), (otherwise, rises)]
+            case node, rises:
+                pending += [(child, rises) for child in children(node)]
+    return found

@@ -1,0 +1,175 @@
+"""Each compartment's equation as a paper prints it: forces by name, strata by index, losses gathered."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+
+from compartml.language.algebra import ZERO, add, multiply, negate, number, rewrite, subtract
+from compartml.language.declarations import Assignment
+from compartml.language.definition import Definition, Transfer, fresh_domain
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Binder,
+    Choice,
+    Counter,
+    Domain,
+    Expr,
+    Negate,
+    Number,
+    Ref,
+    Sum,
+    names_in,
+    walk,
+)
+from compartml.language.strata import spread
+
+
+def printed_equations(definition: Definition) -> list[Assignment]:
+    """In declared order. An equation that the model file gives is kept as written."""
+    written: dict[str, list[Assignment]] = {}
+    for equation in definition.equations:
+        written.setdefault(equation.target.name, []).append(equation)
+    return [
+        equation
+        for name in definition.compartments
+        for equation in written.get(name) or [_from_flows(definition, name)]
+    ]
+
+
+def own_domain(definition: Definition, name: str) -> Domain:
+    """The strata of `name`, counted by the letters that the model's author uses for them."""
+    dimensions = definition.dimensions_of(name)
+    domains = (
+        item.domain for item in (*definition.flows, *definition.equations, *definition.formulas.values())
+    )
+    used = [binder for domain in domains for binder in domain.binders] if dimensions else []
+    sums = (
+        node for each in definition.formulas.values() for node in walk(each.value) if isinstance(node, Sum)
+    )
+    used += [binder for node in sums for binder in node.domain.binders] if dimensions else []
+    binders: list[Binder] = []
+    for dimension in dimensions:
+        taken = {binder.variable for binder in binders}
+        liked = (binder for binder in used if binder.dimension == dimension and binder.variable not in taken)
+        binders.append(next(liked, _fresh(dimension, taken)))
+    return Domain(tuple(binders))
+
+
+def _fresh(dimension: str, taken: set[str]) -> Binder:
+    return fresh_domain((dimension,), taken).binders[0]
+
+
+def _from_flows(definition: Definition, name: str) -> Assignment:
+    domain = own_domain(definition, name)
+    own = Ref(name, domain.counters)
+    gains, losses, plain_rates = [], [], []
+    for transfer in definition.transfers:
+        if transfer.target and transfer.target.name == name:
+            gains.append(_at_stratum(definition, transfer, transfer.target, transfer.amount, domain))
+        if transfer.source and transfer.source.name == name:
+            part = transfer.flow.rate if transfer.flow.per_head else transfer.amount
+            loss = _at_stratum(definition, transfer, transfer.source, part, domain)
+            if not transfer.flow.per_head:
+                losses.append(loss)
+            elif isinstance(loss, Choice | Sum) or not names_in(loss).isdisjoint(definition.forces):
+                losses.append(_times(loss, own))
+            else:
+                plain_rates += loss.terms if isinstance(loss, Add) else [loss]
+    terms = [term for gain in gains for term in (gain.terms if isinstance(gain, Add) else [gain])]
+    terms += map(negate, [*losses, multiply(add(plain_rates), own)])
+    return Assignment(own, add(terms), domain)
+
+
+def _times(rate: Expr, own: Ref) -> Expr:
+    if isinstance(rate, Choice) and rate.otherwise == ZERO:
+        return replace(rate, then=multiply(rate.then, own))
+    return multiply(rate, own)
+
+
+def _at_stratum(definition: Definition, transfer: Transfer, end: Ref, amount: Expr, own: Domain) -> Expr:
+    """The sum of `amount` over the transfer's strata at which `end` is the compartment's own stratum."""
+    if not own.binders and not transfer.domain.binders:
+        return amount
+    free = {binder.variable: binder for binder in transfer.domain.binders}
+    solved: dict[str, Expr] = {}
+    conditions: list[Expr] = []
+    unsolved = []
+    for index, binder in zip(end.indices, own.binders, strict=True):
+        variable, shift = _shifted_counter(index)
+        if variable in free and free[variable].dimension == binder.dimension:
+            del free[variable]
+            solved[variable] = subtract(Counter(binder.variable), number(shift))
+            conditions += _within(definition, binder, shift)
+        else:
+            unsolved.append((binder, index))
+    taken = {binder.variable for binder in own.binders}
+    summed = _apart(tuple(free.values()), taken, solved)
+    conditions += [Binary("==", Counter(b.variable), renamed(index, solved, taken)) for b, index in unsolved]
+    if transfer.domain.condition is not None:
+        conditions.append(renamed(transfer.domain.condition, solved, taken))
+    every = definition.size(own.dimensions)
+    telling = [c for c in conditions if summed or spread(definition, Domain(own.binders, c)).count < every]
+    condition = reduce(lambda left, right: Binary("and", left, right), telling) if telling else None
+    amount = renamed(amount, solved, taken)
+    if summed:
+        return Sum(Domain(summed, condition), amount)
+    return amount if condition is None else Choice(condition, amount, ZERO)
+
+
+def _shifted_counter(index: Expr) -> tuple[str, int]:
+    """`i + 1` as ("i", 1). The name is empty for an index of any other form."""
+    match index:
+        case Counter(name):
+            return name, 0
+        case Add((Counter(name), Number() as shift)):
+            return name, int(shift.value)
+        case Add((Counter(name), Negate(Number() as shift))):
+            return name, -int(shift.value)
+    return "", 0
+
+
+def _within(definition: Definition, binder: Binder, shift: int) -> list[Expr]:
+    """The condition that the stratum `shift` before the binder's exists."""
+    dimension = definition.dimensions[binder.dimension]
+    if shift > 0:
+        return [Binary(">", Counter(binder.variable), number(dimension.first + shift - 1))]
+    last = dimension.first + len(dimension.labels) - 1
+    return [Binary("<", Counter(binder.variable), number(last + shift + 1))] if shift else []
+
+
+def _apart(binders: tuple[Binder, ...], taken: set[str], renames: dict[str, Expr]) -> tuple[Binder, ...]:
+    """The binders under names that are not yet `taken`. Adds to `taken` and `renames`."""
+    kept = []
+    for binder in binders:
+        spellings = (letter for letter in (binder.variable, *"jkbcmn") if letter not in taken)
+        name = next(spellings, _fresh(binder.dimension, taken).variable)
+        taken.add(name)
+        renames[binder.variable] = Counter(name)
+        kept.append(Binder(name, binder.dimension))
+    return tuple(kept)
+
+
+def renamed(expr: Expr, renames: Mapping[str, Expr], taken: set[str]) -> Expr:
+    """Substitute for counters, without letting an inner sum capture one."""
+
+    def change(node: Expr) -> Expr | None:
+        if isinstance(node, Counter):
+            return renames.get(node.name)
+        if isinstance(node, Add) and any(isinstance(part, Counter) for part in walk(node)):
+            return _folded([renamed(term, renames, taken) for term in node.terms])
+        if isinstance(node, Sum):
+            inner, now_taken = dict(renames), set(taken)
+            binders = _apart(node.domain.binders, now_taken, inner)
+            condition = node.domain.condition and renamed(node.domain.condition, inner, now_taken)
+            return Sum(Domain(binders, condition), renamed(node.body, inner, now_taken))
+        return None
+
+    return rewrite(expr, change)
+
+
+def _folded(terms: list[Expr]) -> Expr:
+    """`(i - 1) + 1` is `i`."""
+    name, shift = _shifted_counter(terms[0])
+    further_name, further = _shifted_counter(Add((Counter(name), *terms[1:])))
+    return add((Counter(name), number(shift + further))) if shift and further_name else Add(tuple(terms))
