@@ -1,8 +1,11 @@
 """A sheet of cells, each of which knows its line, and what a cell looks like on its own."""
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from datetime import date
+from numbers import Real
 
 from compartml.support.errors import InputError
 
@@ -50,6 +53,17 @@ class Grid:
 
     def fault(self, row: Row, message: str) -> InputError:
         return InputError(f"{self.name}, line {row.line}: {message}")
+
+
+def make_cell(value: object) -> Cell:
+    """From what a workbook or a program holds."""
+    if value is None:
+        return ""
+    if isinstance(value, date):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return str(value)
 
 
 def make_row(line: int, cells: list[Cell]) -> Row | None:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Literal
 
 from compartml.support.errors import InputError
@@ -54,7 +55,7 @@ _SPELLINGS: tuple[tuple[Period, str], ...] = (
     ("quarter", rf"{_QUARTER}[-/ ]?{_YEAR}"),
 )
 _LONGEST_DATE = 60
-_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_MONTHS_IN: dict[Period, int] = {"month": 1, "quarter": 3, "year": 12}
 Parts = dict[str, str]
 
 
@@ -70,6 +71,20 @@ class Calendar:
         if self.period in _MONTHS_IN:
             return tuple(add_months(start, _MONTHS_IN[self.period]) for start in self.starts)
         return tuple(start + timedelta(days=7 if self.period == "week" else 1) for start in self.starts)
+
+    def as_periods(self) -> "Calendar":
+        """Days that all begin, or all end, their month stand for months, quarters or years."""
+        are_first = all(start == datetime(start.year, start.month, 1) for start in self.starts)
+        are_last = all((start + timedelta(days=1)).day == 1 for start in self.starts)
+        if self.period != "day" or not (are_first or are_last):
+            return self
+        months = [start.year * 12 + start.month for start in self.starts]
+        step = min((later - earlier for earlier, later in pairwise(months)), default=0)
+        for period, length in _MONTHS_IN.items():
+            if step == length:
+                firsts = (add_months(start, 0 if are_first else 1 - length) for start in self.starts)
+                return Calendar(period, tuple(firsts))
+        return self
 
 
 def add_months(moment: datetime, months: int) -> datetime:

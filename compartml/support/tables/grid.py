@@ -4,12 +4,13 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from compartml.support.errors import InputError
 from compartml.support.files import decode, read_bytes
-from compartml.support.tables.cells import Cell, Grid, Row, make_row
+from compartml.support.tables.cells import Cell, Grid, Row, make_cell, make_row
 from compartml.support.tables.dates import is_date
 from compartml.support.tables.numbers import is_number
 
@@ -35,6 +36,21 @@ def read_grid(path: Path, sheet: str | None = None) -> Grid:
     if sheet is not None:
         raise InputError(f"{name} is a text file, so it has no sheets.")
     return _text_grid(decode(content, name), name)
+
+
+def columns_grid(columns: Any) -> Grid:
+    """A DataFrame, or a mapping of names to sequences, as the file that it would be saved as."""
+    try:
+        names = list(columns.keys())
+        rows = zip(*(columns[name] for name in names), strict=True)
+        lines = chain([[str(name) for name in names]], ([make_cell(value) for value in row] for row in rows))
+        return Grid("the data", collect_rows("the data", enumerate(lines, 1)))
+    except InputError:
+        raise
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The data must be a path, a DataFrame or equally long columns by name ({error})."
+        ) from error
 
 
 def is_value(cell: Cell) -> bool:

@@ -5,14 +5,13 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from datetime import date
 from typing import Any
 
 import openpyxl
 
 from compartml.support.errors import InputError
 from compartml.support.suggest import suggestion
-from compartml.support.tables.cells import Cell, folded, quoted
+from compartml.support.tables.cells import Cell, folded, make_cell, quoted
 
 MOST_UNPACKED_BYTES = 100_000_000
 Lines = Iterator[tuple[int, list[Cell]]]
@@ -71,15 +70,7 @@ def _lines(sheet: Any, formulas: Any) -> Lines:
         yield (
             line,
             [
-                _cell(value if value is not None else text)
+                make_cell(value if value is not None else text)
                 for value, text in zip(values, written, strict=True)
             ],
         )
-
-
-def _cell(value: object) -> Cell:
-    if value is None:
-        return ""
-    if isinstance(value, date):
-        return value.isoformat().removesuffix("T00:00:00")
-    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else str(value)

@@ -1,0 +1,219 @@
+"""Each subset of the controls as a strategy: what it averts, what it costs, and whether it is worth it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartml.language.algebra import ZERO, add, fold, number, rewrite, subtract
+from compartml.language.derivatives import new_infections
+from compartml.language.expression import Add, Expr, Ref
+from compartml.render.result import Result
+from compartml.studies.control.optimizing import optimize, uncontrolled
+from compartml.studies.control.problem import Problem, integral, read_rate
+from compartml.support.errors import AnalysisError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from compartml.render.document import Document
+
+MOST_CONTROLS = 5
+EFFICIENT, DOMINATED, EXTENDED, FAILED = "efficient", "dominated", "extendedly dominated", "failed"
+# Relative differences below this are the optimiser's, not the strategies'.
+_TIE = 1e-4
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Per infection averted, `icer` is the cost over the last efficient strategy; `acer`, over none."""
+
+    controls: tuple[str, ...]
+    status: str
+    objective: float | None = None
+    infections: float | None = None
+    averted: float | None = None
+    cost: float | None = None
+    acer: float | None = None
+    icer: float | None = None
+
+    @property
+    def name(self) -> str:
+        return " + ".join(self.controls) or "no control"
+
+
+@dataclass(frozen=True, eq=False)
+class Strategies(Result):
+    """In order of infections averted. `counted` and `costed` say what was integrated for each."""
+
+    strategies: tuple[Strategy, ...]
+    counted: str
+    costed: str
+    caveats: tuple[str, ...]
+
+    def columns(self) -> dict[str, list[Any]]:
+        keys = ("objective", "infections", "averted", "cost", "acer", "icer", "status")
+        names = {"strategy": [each.name for each in self.strategies]}
+        return names | {key: [getattr(each, key) for each in self.strategies] for key in keys}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "objective": max(self.strategies, key=lambda each: len(each.controls)).objective,
+            "strategies": [asdict(each) | {"controls": list(each.controls)} for each in self.strategies],
+            "caveats": list(self.caveats),
+        }
+
+    def document(self) -> Document:
+        from compartml.studies.control.strategies_view import describe
+
+        return describe(self)
+
+    def plot(self) -> Figure:
+        """The cost-effectiveness plane, with the efficient frontier."""
+        from compartml.studies.control.strategies_view import draw
+
+        return draw(self)
+
+
+def compare(
+    problem: Problem,
+    *,
+    cost: str | None,
+    infections: str | None,
+    intervals: int,
+    starts: int,
+    progress: Callable[[int, int], None] | None,
+) -> Strategies:
+    groups = list(dict.fromkeys(control.name.partition("[")[0] for control in problem.controls))
+    if len(groups) > MOST_CONTROLS:
+        raise InputError(
+            f"Strategies are compared for up to {MOST_CONTROLS} controls. Choose some with --control."
+        )
+    counted, infection_rate = _infection_rate(problem, infections)
+    costed, cost_rate = _cost_rate(problem, cost)
+    measures = (integral(infection_rate), integral(cost_rate))
+    baseline = uncontrolled(problem, np.array([0.0, problem.until]), measures)
+    if baseline is None:
+        raise AnalysisError(
+            "The model cannot be solved without control, so there is nothing to compare with."
+        )
+    runs, failed, caveats = {(): baseline}, [], []
+    subsets = [subset for size in range(len(groups)) for subset in itertools.combinations(groups, size + 1)]
+    for done, subset in enumerate(subsets):
+        name = " + ".join(subset)
+        try:
+            optimum = optimize(
+                problem.using_only(subset), intervals=intervals, starts=starts, measures=measures
+            )
+        except (AnalysisError, SolverError) as error:
+            failed.append(Strategy(subset, FAILED))
+            caveats.append(f"{name}: {error}")
+        else:
+            runs[subset] = optimum.run
+            caveats += [f"{name}: {caveat}" for caveat in optimum.caveats]
+        if progress:
+            progress(done + 1, len(subsets))
+    if len(failed) == len(subsets):
+        raise AnalysisError(f"No strategy could be found. {caveats[-1]}")
+    if problem.constraints:
+        caveats.append("No control is the comparator, whether or not it meets the constraints.")
+    found = [
+        Strategy(
+            subset,
+            EFFICIENT,
+            run.objective,
+            run.measures[0],
+            baseline.measures[0] - run.measures[0],
+            run.measures[1],
+        )
+        for subset, run in runs.items()
+    ]
+    return Strategies((*rank(found), *failed), counted, costed, tuple(caveats))
+
+
+def _infection_rate(problem: Problem, text: str | None) -> tuple[str, Expr]:
+    if text is not None:
+        return f"the integral of `{text}`", read_rate(problem.definition, text)
+    flat = problem.open_definition
+    rates = {name: rate for name, rate in new_infections(flat).items() if rate != ZERO}
+    if not rates:
+        raise AnalysisError(
+            "The model has no force of infection. Give the rate of new infections with --infections."
+        )
+    groups = {flat.compartments[name].population for name in rates}
+    host = next((name for name in flat.populations if name in groups), None)
+    rate = add(rate for name, rate in rates.items() if flat.compartments[name].population == host)
+    return "all new infections" if len(groups) == 1 else f"the new infections in `{host}`", rate
+
+
+def _cost_rate(problem: Problem, text: str | None) -> tuple[str, Expr]:
+    if text is not None:
+        return f"the integral of `{text}`", read_rate(problem.definition, text)
+    flat = problem.open_definition
+    idle = {control.name: number(control.idle) for control in problem.controls}
+
+    def without_control(node: Expr) -> Expr | None:
+        if (
+            isinstance(node, Ref)
+            and node.name in flat.intermediates
+            and not idle.keys().isdisjoint(flat.reached_from(node))
+        ):
+            return idle.get(node.name) or rewrite(flat.intermediates[node.name].value, without_control)
+        return None
+
+    # A term with a force is the burden of disease, even though a control lessens it.
+    terms = problem.running.terms if isinstance(problem.running, Add) else (problem.running,)
+    spending = add(term for term in terms if flat.reached_from(term).isdisjoint(flat.forces))
+    if idle.keys().isdisjoint(flat.reached_from(spending)):
+        raise InputError(
+            "The objective puts no price on the controls. Give their cost per unit of time, as in --cost "
+            '"50 * u".'
+        )
+    return "the controls' part of the objective", subtract(spending, fold(rewrite(spending, without_control)))
+
+
+def rank(strategies: Sequence[Strategy]) -> list[Strategy]:
+    """Mark dominance and work out the ratios. The first strategy is the comparator."""
+    effects = np.array([each.averted for each in strategies], dtype=float)
+    costs = np.array([each.cost for each in strategies], dtype=float)
+    effect_tie, cost_tie = _TIE * np.abs(effects).max(), _TIE * np.abs(costs).max()
+    frontier: list[int] = []
+    for k in _undominated(effects, costs, effect_tie, cost_tie):
+        while len(frontier) > 1 and _ratio(effects, costs, *frontier[-2:]) > _ratio(
+            effects, costs, frontier[-1], k
+        ):
+            frontier.pop()
+        frontier.append(k)
+    statuses = dict.fromkeys(_undominated(effects, costs, effect_tie, cost_tie), EXTENDED)
+    statuses |= dict.fromkeys(frontier, EFFICIENT)
+    icers = {later: _ratio(effects, costs, earlier, later) for earlier, later in itertools.pairwise(frontier)}
+    return [
+        replace(
+            strategies[k],
+            status=statuses.get(k, DOMINATED),
+            acer=_ratio(effects, costs, 0, k) if effects[k] > effect_tie else None,
+            icer=icers.get(k),
+        )
+        for k in np.argsort(effects, kind="stable").tolist()
+    ]
+
+
+def _undominated(effects: np.ndarray, costs: np.ndarray, effect_tie: float, cost_tie: float) -> list[int]:
+    """By rising effect. Of two that are alike, the earlier, which uses fewer controls, stays."""
+
+    def beats(a: int, b: int) -> bool:
+        no_worse = effects[a] >= effects[b] - effect_tie and costs[a] <= costs[b] + cost_tie
+        return bool(
+            no_worse and (a < b or effects[a] > effects[b] + effect_tie or costs[a] < costs[b] - cost_tie)
+        )
+
+    order = np.argsort(effects, kind="stable").tolist()
+    return [b for b in order if not any(beats(a, b) for a in order if a != b)]
+
+
+def _ratio(effects: np.ndarray, costs: np.ndarray, earlier: int, later: int) -> float:
+    return float((costs[later] - costs[earlier]) / (effects[later] - effects[earlier]))

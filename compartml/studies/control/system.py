@@ -1,0 +1,182 @@
+"""A control problem's equations as CasADi functions of the state, the controls and time."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+
+from compartml.language.declarations import Assignment, Event, Move
+from compartml.language.derivatives import derivatives
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Interpolation,
+    Negate,
+    Not,
+    Number,
+    Pi,
+    Ref,
+    Steps,
+    Tally,
+    Time,
+)
+from compartml.language.values import constant_vector
+from compartml.studies.control.problem import Problem
+from compartml.support.errors import AnalysisError
+
+Term = Any  # a casadi.SX
+
+_OPERATORS: dict[str, Callable[[Term, Term], Term]] = {
+    "*": operator.mul,
+    "/": operator.truediv,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": casadi.logic_and,
+    "or": casadi.logic_or,
+}
+_FUNCTION_NAMES = {"abs": "fabs", "min": "fmin", "max": "fmax"}
+# A fractional power has no slope at zero and no value below it, where an optimiser's trial steps may go.
+_LEAST_BASE = 1e-12
+_MOST_KINKS = 400
+
+
+class System:
+    """The state is the compartments, then the parameters that events set, then the problem's integrals.
+
+    `rates`, `ends` (the objective, then each end constraint's two sides), `limits` (each limit's two sides)
+    and the `jumps` of events take (state, controls, t). `switches` takes t, and changes where they jump.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._definition = definition = problem.open_definition
+        self.size = len(definition.state_names) + len(problem.carried)
+        self._x = x = casadi.SX.sym("x", self.size)
+        self._u = u = casadi.SX.sym("u", len(problem.controls))
+        self._t = t = casadi.SX.sym("t")
+        self._positions = {e: k for k, e in enumerate((*map(Ref, definition.state_names), *problem.carried))}
+        constants = zip(definition.constant_names, constant_vector(definition).tolist(), strict=True)
+        self._known: dict[Expr, Term] = {Ref(name): casadi.SX(value) for name, value in constants}
+        self._known |= {Ref(control.name): u[k] for k, control in enumerate(problem.controls)}
+        self._known |= {expr: x[k] for expr, k in self._positions.items()}
+        self._switches: list[Term] = []
+        self.switches_on_state = False
+
+        changes = [*derivatives(definition).values(), *map(_rate_of, problem.carried)]
+        rates = self._column(changes)
+        self.rates = self._function(rates)
+        self.stiffness = self._function(casadi.fabs(casadi.diag(casadi.jacobian(rates, x))))
+        self.ends = self._function(self._column([problem.objective, *problem.sides(at_end=True)]))
+        self.limits = self._function(self._column(problem.sides(at_end=False)))
+        self.jumps = [self._function(self._after(event)) for event in definition.events]
+        self.switches = casadi.Function("switches", [t], [casadi.vertcat(casadi.SX(0), *self._switches)])
+
+    def constant(self, expr: Expr) -> float:
+        term = self._term(expr)
+        if casadi.symvar(term):
+            raise AnalysisError("The time of an event depends on a control. Give it as a fixed time.")
+        return float(casadi.evalf(term))
+
+    def _function(self, result: Term) -> casadi.Function:
+        return casadi.Function("f", [self._x, self._u, self._t], [casadi.densify(result)])
+
+    def _column(self, expressions: Sequence[Expr]) -> Term:
+        return casadi.vertcat(casadi.SX(0, 1), *map(self._term, expressions))
+
+    def _after(self, event: Event) -> Term:
+        after = casadi.vertsplit(self._x)
+        for action in event.actions:
+            if isinstance(action, Assignment):
+                after[self._positions[action.target]] = self._term(action.value)
+        for move in event.actions:
+            if isinstance(move, Move):
+                for end, sign in ((move.source, -1), (move.target, 1)):
+                    if end is not None:
+                        after[self._positions[end]] += sign * self._term(move.amount)
+        return casadi.vertcat(*after)
+
+    def _term(self, expr: Expr) -> Term:
+        match expr:
+            case Ref() | Tally():
+                if expr not in self._known:
+                    assert isinstance(expr, Ref)
+                    self._known[expr] = self._term(self._definition.intermediates[expr.name].value)
+                return self._known[expr]
+            case Number():
+                return casadi.SX(expr.value)
+            case Time():
+                return self._t
+            case Pi():
+                return casadi.SX(np.pi)
+            case Add(terms):
+                return sum(map(self._term, terms))
+            case Negate(operand):
+                return -self._term(operand)
+            case Not(operand):
+                return casadi.logic_not(self._term(operand))
+            case Binary("^", base, exponent):
+                return _power(self._term(base), self._term(exponent))
+            case Binary(symbol, left, right):
+                result = _OPERATORS[symbol](self._term(left), self._term(right))
+                return result if symbol in "*/" else self._switch(result)
+            case Choice(condition, then, otherwise):
+                return casadi.if_else(self._term(condition), self._term(then), self._term(otherwise))
+            case Call(function, arguments):
+                return self._call(function, [self._term(argument) for argument in arguments])
+            case Steps(times, values):
+                result = self._term(values[0])
+                for time, value in zip(times, values[1:], strict=True):
+                    result = casadi.if_else(
+                        self._switch(self._t >= self._term(time)), self._term(value), result
+                    )
+                return result
+            case Interpolation():
+                return self._curve(expr)
+        raise AnalysisError(f"A control problem cannot hold a {type(expr).__name__}.")
+
+    def _call(self, function: str, arguments: list[Term]) -> Term:
+        if function == "sqrt":
+            return _power(arguments[0], casadi.SX(0.5))
+        result = getattr(casadi, _FUNCTION_NAMES.get(function, function))(*arguments)
+        if function == "floor":
+            self._switch(result)
+        elif function in _FUNCTION_NAMES:
+            self._switch(arguments[0] >= (arguments[1] if function != "abs" else 0))
+        return result
+
+    def _curve(self, curve: Interpolation) -> Term:
+        if len(curve.times) == 1:
+            return casadi.SX(curve.values[0])
+        argument = self._term(curve.argument)
+        if len(curve.times) <= _MOST_KINKS:
+            self._switch(sum(argument >= time for time in curve.times))
+        table = casadi.interpolant("table", "linear", [list(curve.times)], list(curve.values))
+        return table(casadi.fmin(casadi.fmax(argument, curve.times[0]), curve.times[-1]))
+
+    def _switch(self, term: Term) -> Term:
+        symbols = casadi.symvar(term)
+        if any(symbol.name() != "t" for symbol in symbols):
+            self.switches_on_state = True
+        elif symbols:
+            self._switches.append(term)
+        return term
+
+
+def _rate_of(carried: Expr) -> Expr:
+    return carried.rate if isinstance(carried, Tally) else Number("0")
+
+
+def _power(base: Term, exponent: Term) -> Term:
+    if not casadi.symvar(base) or (exponent.is_constant() and float(exponent).is_integer()):
+        return base**exponent
+    return casadi.fmax(base, _LEAST_BASE) ** exponent

@@ -1,0 +1,66 @@
+"""Saving a changed model as a short file that extends the one it came from."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from compartml.language.definition import Definition
+from compartml.language.library import bundled_models
+from compartml.language.loading import load_definition
+from compartml.language.printing import model_text, quoted, statement_text
+from compartml.support.errors import InputError
+from compartml.support.files import write_text
+
+
+def save_extension(definition: Definition, path: Path, suffix: str, remarks: Sequence[str]) -> None:
+    """A model whose file is gone, has changed since, or never had one, is written out in full instead."""
+    name = f"{definition.name}_{suffix}"
+    base = _base(definition)
+    if base is None:
+        lines = [model_text(replace(definition, name=name, claims=(), scenarios={})).rstrip()]
+    else:
+        _refuse_overwriting(base, path)
+        source = _reference(Path(base.span.source.name), path)
+        lines = [f"model {name}", f"extends {source}", "", *_changes(base, definition)]
+    comments = [f"# {' '.join(remark.split())}" for remark in remarks]
+    write_text(path, "\n".join([*comments, *lines, ""]))
+
+
+def _base(definition: Definition) -> Definition | None:
+    source = definition.span.source
+    try:
+        base = load_definition(source.name) if Path(source.name).is_file() else None
+    except (InputError, OSError):
+        return None
+    fixed = ("compartments", "formulas", "flows", "equations")
+    is_same = base is not None and all(getattr(base, part) == getattr(definition, part) for part in fixed)
+    return base if base and is_same and set(base.events) <= set(definition.events) else None
+
+
+def _refuse_overwriting(base: Definition, path: Path) -> None:
+    statements = (base, *base.compartments.values(), *base.parameters.values(), *base.flows, *base.initial)
+    if any(os.path.realpath(each.span.source.name) == os.path.realpath(path) for each in statements):
+        raise InputError(f"{path} is part of the model that the new file extends. Choose another name.")
+
+
+def _reference(source: Path, path: Path) -> str:
+    if source.stem in bundled_models() and bundled_models()[source.stem].resolve() == source.resolve():
+        return source.stem
+    try:
+        return quoted(Path(os.path.relpath(source.resolve(), path.resolve().parent)).as_posix())
+    except ValueError:  # on another drive
+        return quoted(source.resolve().as_posix())
+
+
+def _changes(base: Definition, definition: Definition) -> Iterator[str]:
+    for name, parameter in definition.parameters.items():
+        if parameter != base.parameters.get(name):
+            yield f"{'replace ' * (name in base.parameters)}{statement_text(definition, parameter)}"
+    for name, output in definition.outputs.items():
+        if name not in base.outputs:
+            yield statement_text(definition, output)
+    yield from (statement_text(definition, event) for event in definition.events if event not in base.events)
+    if definition.initial != base.initial:
+        changed = (line for line in definition.initial if line not in base.initial)
+        yield from (f"initial {statement_text(definition, line)}" for line in changed)

@@ -1,0 +1,124 @@
+"""How observations scatter about the model's prediction. Each family has at most one number of its own."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma, gammaln
+
+# Keeps the likelihood finite where the model predicts nothing and something was counted.
+LEAST_MEAN = 1e-9
+# Scatter below this share of the data is the solver's own error.
+LEAST_SCATTER = 1e-6
+DISPERSIONS = (1e-3, 1e7)
+
+
+class Noise(ABC):
+    """`spread` is the family's own number, called `spread_name`; without one, it is ignored."""
+
+    title: str
+    spread_name: str | None = None
+    counts = True
+
+    def __init__(self, observed: np.ndarray) -> None:
+        self.observed = observed
+
+    def mean(self, predicted: np.ndarray) -> np.ndarray:
+        return np.maximum(predicted, 0) + LEAST_MEAN
+
+    @property
+    def least_cost(self) -> float:
+        """A lower bound of minus the log-likelihood."""
+        return 0.0
+
+    def best_spread(self, mean: np.ndarray) -> float:
+        return math.nan
+
+    def spread_slope(self, mean: np.ndarray, spread: float) -> float:
+        """Of the log-likelihood. Its slope by the mean is (observed - mean) / variance in every family."""
+        return 0.0
+
+    @abstractmethod
+    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray: ...
+
+    @abstractmethod
+    def log_likelihood(self, mean: np.ndarray, spread: float) -> float: ...
+
+
+class Normal(Noise):
+    title, spread_name, counts = "least squares", "sigma", False
+
+    def __init__(self, observed: np.ndarray) -> None:
+        super().__init__(observed)
+        self.least_spread = LEAST_SCATTER * float(np.abs(observed).max() or 1.0)
+
+    def mean(self, predicted: np.ndarray) -> np.ndarray:
+        return predicted
+
+    @property
+    def least_cost(self) -> float:
+        return -self.log_likelihood(self.observed, self.least_spread)
+
+    def best_spread(self, mean: np.ndarray) -> float:
+        return max(math.sqrt(np.mean((self.observed - mean) ** 2)), self.least_spread)
+
+    def spread_slope(self, mean: np.ndarray, spread: float) -> float:
+        return float(np.sum(((self.observed - mean) / spread) ** 2 - 1) / spread)
+
+    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
+        return np.full(mean.shape, spread * spread)
+
+    def log_likelihood(self, mean: np.ndarray, spread: float) -> float:
+        squares = np.sum(((self.observed - mean) / spread) ** 2)
+        return float(-squares / 2 - mean.size * math.log(spread * math.sqrt(2 * math.pi)))
+
+
+class Poisson(Noise):
+    title = "Poisson likelihood"
+
+    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
+        return mean
+
+    def log_likelihood(self, mean: np.ndarray, spread: float) -> float:
+        return float(np.sum(self.observed * np.log(mean) - mean - gammaln(self.observed + 1)))
+
+
+class NegativeBinomial(Noise):
+    """The variance is mean + mean^2 / dispersion."""
+
+    title, spread_name = "negative binomial likelihood", "dispersion"
+
+    def best_spread(self, mean: np.ndarray) -> float:
+        def slope(logarithm: float) -> float:
+            return math.exp(logarithm) * self.spread_slope(mean, math.exp(logarithm))
+
+        least, most = DISPERSIONS
+        # The sign of the slope at the Poisson limit, where the formula itself is all rounding error.
+        if np.sum((self.observed - mean) ** 2 - self.observed) <= 0 or slope(math.log(most)) >= 0:
+            return most
+        if not slope(math.log(least)) > 0:
+            return least
+        return math.exp(brentq(slope, math.log(least), math.log(most), xtol=1e-7))
+
+    def spread_slope(self, mean: np.ndarray, spread: float) -> float:
+        counts = self.observed
+        terms = digamma(counts + spread) - digamma(spread) - np.log1p(mean / spread)
+        return float(np.sum(terms + (mean - counts) / (spread + mean)))
+
+    def variance(self, mean: np.ndarray, spread: float) -> np.ndarray:
+        return mean + mean * mean / spread
+
+    def log_likelihood(self, mean: np.ndarray, spread: float) -> float:
+        counts = self.observed
+        ways = gammaln(counts + spread) - gammaln(spread) - gammaln(counts + 1)
+        return float(np.sum(ways - spread * np.log1p(mean / spread) - counts * np.log1p(spread / mean)))
+
+
+FAMILIES: dict[str, type[Noise]] = {
+    "least-squares": Normal,
+    "poisson": Poisson,
+    "negative-binomial": NegativeBinomial,
+}
