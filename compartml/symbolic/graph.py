@@ -81,6 +81,16 @@ def implementation(operation: Operation, arity: int, on_arrays: bool) -> Callabl
     return (_ON_ARRAYS if on_arrays else _ON_FLOATS)[operation]
 
 
+def steps_as_choices(steps: Steps) -> Expr:
+    """By bisection, so that a long schedule makes a shallow tree."""
+    if not steps.times:
+        return steps.values[0]
+    middle = len(steps.times) // 2
+    before = Steps(steps.times[:middle], steps.values[: middle + 1])
+    after = Steps(steps.times[middle + 1 :], steps.values[middle + 1 :])
+    return Choice(Binary("<", Time(), steps.times[middle]), steps_as_choices(before), steps_as_choices(after))
+
+
 class Graph:
     """Nodes are numbered, each after its arguments. Inputs and numbers have no arguments."""
 
@@ -158,12 +168,8 @@ class Graph:
                 return self.apply("if", *(self.lower(part, resolve) for part in (condition, then, otherwise)))
             case Call(function, arguments):
                 return self.apply(function, *(self.lower(argument, resolve) for argument in arguments))
-            case Steps(times, values):
-                node = self.lower(values[0], resolve)
-                for start, value in zip(times, values[1:], strict=True):
-                    begun = self.lower(Binary(">=", Time(), start), resolve)
-                    node = self.apply("if", begun, self.lower(value, resolve), node)
-                return node
+            case Steps():
+                return self.lower(steps_as_choices(expr), resolve)
             case Interpolation(argument, times, values):
                 return self.apply(Interpolation(Ref("0"), times, values), self.lower(argument, resolve))
         return resolve(expr)

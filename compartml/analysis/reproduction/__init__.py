@@ -1,0 +1,1 @@
+"""The disease-free state, the next-generation matrix and the reproduction numbers."""

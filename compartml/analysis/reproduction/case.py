@@ -1,0 +1,260 @@
+"""A model made ready for its reproduction numbers: the one place that decides which R0 is meant."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from compartml.analysis.reproduction import assumptions, preparing
+from compartml.analysis.reproduction.disease_free import (
+    DiseaseFree,
+    Slope,
+    disease_free_state,
+    extinct_populations,
+    listed,
+)
+from compartml.analysis.reproduction.generation import Generation, agreed, next_generation, strain_indices
+from compartml.analysis.reproduction.timing import event_label, frozen_at, varies_in_time
+from compartml.language.algebra import ZERO
+from compartml.language.declarations import Move
+from compartml.language.definition import Definition
+from compartml.language.overrides import with_values
+from compartml.language.values import evaluate, missing_values, value_derivatives
+from compartml.support.errors import AnalysisError, InputError
+from compartml.symbolic.function import Floats
+from compartml.symbolic.numeric import numeric_model
+
+_NAMES_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Target:
+    """R0 itself, that of one strain, or the type number of one population."""
+
+    strain: str | None = None
+    population: str | None = None
+
+
+R0 = Target()
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What has a stand-in: parameters without a value, and compartments of a population without a size."""
+
+    parameters: tuple[str, ...] = ()
+    compartments: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.parameters or self.compartments)
+
+
+@dataclass(frozen=True)
+class Case(ABC):
+    """`definition` has the stand-ins in it, and the `imports` parameters at zero."""
+
+    definition: Definition
+    imports: tuple[str, ...] = ()
+    gaps: Gaps = field(default_factory=Gaps)
+
+    @property
+    @abstractmethod
+    def state(self) -> Floats:
+        """The disease-free state."""
+
+    @abstractmethod
+    def number(self, target: Target = R0) -> float:
+        """Raises AnalysisError, with the reason, where it does not exist."""
+
+    @abstractmethod
+    def gradient(self, target: Target, names: Sequence[str]) -> Floats:
+        """By each parameter or initial value, following definitions; NaN where there is no derivative."""
+
+    @property
+    def caveats(self) -> list[str]:
+        if not self.imports:
+            return []
+        return [
+            "Assumption A4 fails: infection is imported, so it never dies out and there is no threshold. "
+            f"This is R0 with {listed(self.imports)} at zero."
+        ]
+
+    def infected_of(self, target: Target) -> np.ndarray:
+        model = numeric_model(self.definition)
+        return model.infected if target.strain is None else strain_indices(self.definition, target.strain)
+
+    def members_of(self, population: str) -> np.ndarray:
+        return numeric_model(self.definition).indices(self.definition.members(population))
+
+    def no_type_number(self, population: str | None) -> AnalysisError:
+        return AnalysisError(
+            f"The type number of `{population}` does not exist: infection persists without it, so no control "
+            f"of `{population}` alone can end it."
+        )
+
+
+@dataclass(frozen=True)
+class Steady(Case):
+    @property
+    def free(self) -> DiseaseFree:
+        return disease_free_state(self.definition)
+
+    @property
+    def state(self) -> Floats:
+        return self.free.state
+
+    @cached_property
+    def whole(self) -> Generation:
+        return assumptions.linearise(self.definition, self.state, self.free.constants)
+
+    def generation(self, target: Target) -> Generation:
+        found = self.whole
+        if target.strain is not None:
+            found = next_generation(self.definition, *found.point, self.infected_of(target))
+        return found if target.population is None else found.counting(self.members_of(target.population))
+
+    def number(self, target: Target = R0) -> float:
+        if np.isnan(self.whole.radius):
+            lasting = (
+                k for block, spoiled in self.whole.persisting if spoiled for k in self.whole.infected[block]
+            )
+            raise AnalysisError(
+                assumptions.lasting_infection(self.definition.state_names[k] for k in lasting)
+            )
+        radius = self.generation(target).radius
+        if np.isnan(radius):
+            raise self.no_type_number(target.population)
+        return radius
+
+    def gradient(self, target: Target, names: Sequence[str]) -> Floats:
+        self.number(target)
+        slopes = [self.free.slope(*parts) for parts in self.generation(target).gradients()]
+        return self.followed(slopes, names)
+
+    def followed(self, slopes: Sequence[Slope], names: Sequence[str]) -> Floats:
+        """The derivatives by `names`, where the slopes, which are those of tied branches, agree on them."""
+        found = [np.zeros(0)]
+        for start in range(0, len(names), _NAMES_AT_ONCE):
+            constants, initial = value_derivatives(self.definition, names[start : start + _NAMES_AT_ONCE])
+            leaks = slopes[0].leaks.T
+            breaks = (np.abs(constants @ leaks) > 1e-9 * (np.abs(constants) @ np.abs(leaks))).any(axis=1)
+            changes = [chained(constants, s.by_constant) + chained(initial, s.by_initial) for s in slopes]
+            found.append(np.where(breaks, np.nan, agreed(changes)))
+        return np.where(
+            [name.partition("[")[0] in self.imports for name in names], 0.0, np.concatenate(found)
+        )
+
+    @property
+    def caveats(self) -> list[str]:
+        return [
+            *super().caveats,
+            *self.free.caveats,
+            *assumptions.failures(self.whole),
+            *self._ignored_events(),
+        ]
+
+    def _ignored_events(self) -> list[str]:
+        if not self.definition.events:
+            return []
+        return [
+            f"R0 is that of the model before its events: {listed(map(event_label, self.definition.events))}."
+        ]
+
+
+def chained(changes: Floats, slopes: Floats) -> Floats:
+    """`changes @ slopes`, where no change has no effect, even if the slope is infinite or unknown."""
+    with np.errstate(invalid="ignore"):
+        terms = np.where(changes != 0, changes * slopes, 0.0)
+        total = terms.sum(axis=-1)
+        return np.where(np.abs(total) < 1e-13 * np.abs(terms).sum(axis=-1), 0.0, total)
+
+
+def case_of(definition: Definition) -> Case:
+    """With stand-ins where values are missing. Numbers must come from `known_case`."""
+    return definition.memo("reproduction case", lambda: _prepared(definition))
+
+
+def known_case(definition: Definition) -> Case:
+    case = case_of(definition)
+    if case.gaps:
+        raise lacking(definition, case.gaps)
+    return case
+
+
+def lacking(definition: Definition, gaps: Gaps) -> InputError:
+    if gaps.parameters:
+        return missing_values(definition)
+    return InputError(
+        f"The equations do not fix the size of the population, and {listed(gaps.compartments)} has no initial "
+        f"value. Give one, as in `initial {gaps.compartments[0]} = 1000`."
+    )
+
+
+def at_time(definition: Definition, at: float | None) -> Definition:
+    return definition if at is None else frozen_at(definition, float(at))
+
+
+def controls_of(definition: Definition) -> list[str]:
+    return [name for name, parameter in definition.parameters.items() if parameter.is_control]
+
+
+def without_controls(definition: Definition) -> Definition:
+    """Each control at zero for all time, whatever its range, and whatever events would set it to."""
+
+    def build() -> Definition:
+        controls = controls_of(definition)
+        idle = {name: replace(definition.parameters[name], value=ZERO, range=None) for name in controls}
+        events = []
+        for event in definition.events:
+            actions = tuple(a for a in event.actions if isinstance(a, Move) or a.target.name not in controls)
+            events += [replace(event, actions=actions)] if actions else []
+        return replace(definition, parameters={**definition.parameters, **idle}, events=tuple(events))
+
+    return definition.memo("without controls", build) if controls_of(definition) else definition
+
+
+def _prepared(definition: Definition) -> Case:
+    assumptions.require_forces(definition)
+    if varies_in_time(definition) and definition.period is None:
+        raise AnalysisError(
+            "R0 is undefined, because the model changes with time. Ask for R0 with the inputs held as they are "
+            "at one time (`--at T`), or for the effective reproduction number along a run (`--until T`). If the "
+            "inputs repeat, say so in the model, as in `period 365`."
+        )
+    if not preparing.unvalued(definition):
+        return _with_values(definition, ())
+    reached = definition.reached_from(*definition.dynamics, *(line.value for line in definition.initial))
+    needed = tuple(name for name in preparing.unvalued(definition) if name in reached)
+    for filled in preparing.with_stand_ins(definition):
+        if not needed:
+            return _with_values(filled, ())
+        with suppress(AnalysisError):
+            case = _with_values(filled, needed)
+            if isinstance(case, Steady) and case.free.is_stable and _is_alive(case):
+                return case
+    raise missing_values(definition)
+
+
+def _is_alive(case: Steady) -> bool:
+    return case.number() >= 0 and not extinct_populations(case.definition, case.state)
+
+
+def _with_values(definition: Definition, unvalued: tuple[str, ...]) -> Case:
+    is_periodic = varies_in_time(definition) and definition.period is not None
+    period = float(evaluate(definition, definition.period)) if is_periodic and definition.period else 0.0
+    imports = preparing.import_switches(definition, np.linspace(0, period, 97 if is_periodic else 1))
+    gaps = Gaps(unvalued, preparing.unpeopled(definition))
+    if imports:
+        definition = with_values(definition, dict.fromkeys(imports, 0))
+    if gaps.compartments:
+        definition = preparing.peopled(definition, gaps.compartments)
+    if is_periodic:
+        from compartml.analysis.reproduction.periodic import Periodic
+
+        return Periodic(definition, imports, gaps)
+    return Steady(definition, imports, gaps)

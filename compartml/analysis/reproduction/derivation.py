@@ -1,0 +1,204 @@
+"""Formulas for the reproduction numbers: within a budget, and each checked against its number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import sympy
+
+from compartml.analysis.reproduction.case import R0, Case, Steady, Target, case_of
+from compartml.analysis.reproduction.formula import Linearised, Rows, linearised
+from compartml.analysis.reproduction.free_formula import (
+    FreeFormula,
+    comparison,
+    disease_free_formula,
+    parameter_point,
+)
+from compartml.language.definition import Definition
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.budget import OutOfTime, within
+from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.signs import sign
+from compartml.symbolic.tidying import length, value_at
+
+Answer = TypeVar("Answer")
+
+BUDGET = 3.0
+_MOST_INFECTED = 40
+_MOST_INFECTED_STRATA = 8
+_MOST_STATES = 120
+_LONGEST = 1500
+_AGREEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An `expression` that holds under the `conditions`, or None and the `reason`.
+
+    `totals` gives the value of each population name in it, and `starts` that value in terms of parameters.
+    """
+
+    expression: sympy.Expr | None = None
+    reason: str = ""
+    conditions: tuple[sympy.Basic, ...] = ()
+    totals: Mapping[sympy.Symbol, float] = field(default_factory=dict)
+    starts: Mapping[sympy.Symbol, sympy.Expr] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The way to R0 in formulas. In a short form, `exits` defines the names of the total exit rates."""
+
+    state: Mapping[str, sympy.Expr]
+    F: Rows
+    V: Rows
+    entered: Sequence[str]
+    K: Rows | None
+    exits: Mapping[sympy.Symbol, sympy.Expr] = field(default_factory=dict)
+    radius: sympy.Expr | None = None
+
+
+def budgeted(
+    definition: Definition, key: Hashable, seconds: float, work: Callable[..., Answer], *more: Any
+) -> Answer:
+    """`work(definition, *more)`, once. After one failure for lack of time, no more is spent on this model."""
+    outcomes = definition.memo(("derived", seconds), dict)
+    if key not in outcomes:
+        spent = next((outcome for outcome in outcomes.values() if isinstance(outcome, OutOfTime)), None)
+        try:
+            outcomes[key] = spent or within(seconds, work, definition, *more)
+        except AnalysisError as error:
+            outcomes[key] = error
+    if isinstance(outcomes[key], AnalysisError):
+        raise outcomes[key]
+    return outcomes[key]
+
+
+def free_formula(definition: Definition, seconds: float = BUDGET) -> FreeFormula:
+    """Raises AnalysisError, with the reason, where there is none."""
+    case = case_of(definition)
+    _require_tractable(case, seconds)
+    return budgeted(case.definition, "state", seconds, disease_free_formula, case.gaps.compartments)
+
+
+def number_formula(definition: Definition, target: Target = R0, seconds: float = BUDGET) -> Formula:
+    """Raises AnalysisError only where the number itself does not exist."""
+    case = case_of(definition)
+    value = case.number(target)
+    try:
+        free = free_formula(definition, seconds)
+        formula = budgeted(case.definition, target, seconds, _number_formula, free, *_names(case, target))
+    except AnalysisError as error:
+        return Formula(reason=str(error))
+    return checked(formula, case.definition, value)
+
+
+def checked(formula: Formula, definition: Definition, value: float) -> Formula:
+    """The formula, if it is short enough to be of use and has the value that was computed without it."""
+    if formula.expression is None:
+        return formula
+    if (size := length(formula.expression)) > _LONGEST:
+        return Formula(reason=f"It has {size:,} symbols, too many to be of use.")
+    own = value_at(formula.expression, {**parameter_point(definition), **formula.totals})
+    if not math.isclose(own, value, rel_tol=_AGREEMENT, abs_tol=1e-12):
+        return Formula(
+            reason=f"The closed form that was found gives {own:.7g}, not {value:.7g}, so it is withheld."
+        )
+    return formula
+
+
+def steps_to_r0(definition: Definition, seconds: float = BUDGET, short: bool = False) -> Steps | None:
+    case = case_of(definition)
+    try:
+        free = free_formula(definition, seconds)
+        return budgeted(case.definition, ("steps", short), seconds, _steps, free, _names(case, R0)[0], short)
+    except AnalysisError:
+        return None
+
+
+def _require_tractable(case: Case, seconds: float) -> None:
+    definition, infected = case.definition, len(case.infected_of(R0))
+    if seconds <= 0:
+        raise AnalysisError("No time was allowed for the algebra.")
+    if not isinstance(case, Steady):
+        raise AnalysisError("A periodic R0 has none in general.")
+    most = _MOST_INFECTED_STRATA if definition.dimensions else _MOST_INFECTED
+    if infected > most or len(definition.state_names) > _MOST_STATES:
+        size = f"{len(definition.state_names):,} compartments, {infected:,} of them infected"
+        raise AnalysisError(f"With {size}, it would be too long to be of use.")
+
+
+def _names(case: Case, target: Target) -> tuple[list[str], list[str] | None]:
+    states = case.definition.state_names
+    counted = None if target.population is None else [states[k] for k in case.members_of(target.population)]
+    return [states[k] for k in case.infected_of(target)], counted
+
+
+def _linearised(definition: Definition, free: FreeFormula, infected: Sequence[str]) -> Linearised:
+    found = linearised(definition, free.state, infected, free.totals)
+    gains, losses = ([[e.xreplace(free.imports) for e in row] for row in rows] for rows in (found.F, found.V))
+    return replace(found, F=gains, V=losses)
+
+
+def _number_formula(
+    definition: Definition, free: FreeFormula, infected: Sequence[str], counted: Sequence[str] | None
+) -> Formula:
+    found = _linearised(definition, free, infected)
+    radius = (found if counted is None else found.counting(counted)).radius()
+    conditions = dict.fromkeys((*free.conditions, *found.conditions, *_finite(radius, found)))
+    return Formula(radius, "", tuple(conditions), free.totals, free.starts)
+
+
+def _finite(radius: sympy.Expr, found: Linearised) -> list[sympy.Basic]:
+    """A difference below the line is a net rate of leaving, and the formula is void once it is not positive."""
+    below = (power.base for power in radius.atoms(sympy.Pow) if power.exp.is_negative and power.base.is_Add)
+    open_ones = (
+        part for part in sorted(below, key=sympy.default_sort_key) if sign(part, found.model.ranges) is None
+    )
+    conditions = (
+        comparison(sympy.Gt, part, found.model) for part in open_ones if value_at(part, found.point) > 0
+    )
+    return [condition for condition in conditions if condition is not None]
+
+
+def _steps(definition: Definition, free: FreeFormula, infected: Sequence[str], short: bool) -> Steps:
+    found, tidy = _linearised(definition, free, infected), symbolic_model(definition).tidy
+    found = replace(found, V=[[_exit_rate(entry, tidy) for entry in row] for row in found.V])
+    exits: dict[sympy.Symbol, sympy.Expr] = {}
+    if short:
+        found, exits = _with_named_exits(found)
+    try:
+        entered, small = found.small_form()
+        radius = found.radius() if exits else None
+    except AnalysisError:
+        entered, small, radius = [], None, None
+    state = {name: tidy(value) for name, value in free.state.items()}
+    return Steps(
+        state, [[tidy(entry) for entry in row] for row in found.F], found.V, entered, small, exits, radius
+    )
+
+
+def _exit_rate(entry: sympy.Expr, tidy: Callable[[sympy.Expr], sympy.Expr]) -> sympy.Expr:
+    """Tidy, but a sum of rates stays a sum where one fraction would be longer."""
+    return min((tidy(entry), sympy.Add(*map(tidy, sympy.Add.make_args(entry.expand())))), key=length)
+
+
+def _with_named_exits(found: Linearised) -> tuple[Linearised, dict[sympy.Symbol, sympy.Expr]]:
+    taken = (
+        {symbol.name for symbol in found.point}
+        | set(found.model.flat.intermediates)
+        | set(found.model.states)
+    )
+    names: dict[sympy.Expr, sympy.Symbol] = {}
+    losses = [list(row) for row in found.V]
+    for k, compartment in enumerate(found.infected):
+        if losses[k][k].has(sympy.Add):
+            name = "k_" + compartment
+            while name in taken:
+                name = "k" + name
+            losses[k][k] = names.setdefault(losses[k][k], sympy.Symbol(name))
+    point = {**found.point, **{symbol: value_at(rate, found.point) for rate, symbol in names.items()}}
+    return replace(found, V=losses, point=point), {symbol: rate for rate, symbol in names.items()}

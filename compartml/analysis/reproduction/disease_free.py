@@ -1,0 +1,203 @@
+"""The disease-free state: where the model comes to rest with nobody infected."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartml.analysis.reproduction import matrices
+from compartml.analysis.reproduction.settling import FreeSystem
+from compartml.analysis.reproduction.susceptibles import destinations, returned
+from compartml.language.definition import Definition
+from compartml.language.values import constant_vector, initial_vector
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.conservation import Totals, conserved_totals
+from compartml.symbolic.function import CONSTANTS, Floats
+from compartml.symbolic.numeric import numeric_model
+
+_MOST_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Slope:
+    """How a number changes with each constant and each initial value, all others held."""
+
+    by_constant: Floats
+    by_initial: Floats
+    # A change of constants with `leaks @ change` other than zero breaks a total that the number rests on.
+    leaks: Floats
+
+
+@dataclass(frozen=True)
+class DiseaseFree:
+    """`free` are the states that `system` is over: the uninfected, less any that only count what happens."""
+
+    definition: Definition
+    state: Floats
+    constants: Floats
+    totals: Totals
+    free: np.ndarray
+    system: FreeSystem
+    is_stable: bool
+    has_rivals: bool
+    caveats: tuple[str, ...]
+
+    def slope(self, by_state: Floats, by_constant: Floats) -> Slope:
+        """Adds the shift of this state to the partial derivatives of a number, by the adjoint method."""
+        system, state = self.system, self.state[self.free]
+        pivots, weights = system.totals.pivots, system.totals.weights
+        jacobian = matrices.jacobian(system.rates, np.maximum(state, 1e-100), self.constants)
+        adjoint = by_state[self.free]
+        if adjoint.any():
+            adjoint = matrices.solve_vector(matrices.with_rows(jacobian, pivots, weights).T, adjoint)
+        by_start = np.zeros(len(self.state) + 1)
+        by_start[self.free] = adjoint[pivots] @ weights
+        adjoint[pivots] = 0
+
+        def effect(rows: Floats) -> Floats:
+            return system.rates.weighted_gradient(CONSTANTS, rows, state, self.constants)
+
+        leaks = np.reshape([effect(total) for total in weights], (len(weights), len(self.constants)))
+        return Slope(by_constant - effect(adjoint), by_start[destinations(self.definition)], leaks)
+
+
+def returned_start(definition: Definition) -> Floats:
+    return returned(definition, initial_vector(definition))
+
+
+def disease_free_state(definition: Definition) -> DiseaseFree:
+    """Of several, the one that is stable without infection. The model is taken not to change with time."""
+    return definition.memo("disease-free state", lambda: _find(definition))
+
+
+def free_system(definition: Definition, totals: Totals) -> tuple[np.ndarray, FreeSystem]:
+    """A tally of deaths, say, grows for ever. As nothing reads it, it is left out."""
+    model = numeric_model(definition)
+    matters = model.rhs.reads() | totals.weights.any(axis=0)
+    free = model.uninfected[matters[model.uninfected]]
+    within = Totals(totals.weights[:, free], np.searchsorted(free, totals.pivots))
+    return free, FreeSystem(model.rhs.rows(free).on_face(free), within)
+
+
+def _find(definition: Definition) -> DiseaseFree:
+    model, constants = numeric_model(definition), constant_vector(definition)
+    totals = conserved_totals(definition, constants, model.uninfected)
+    free, system = free_system(definition, totals)
+    state = np.zeros(len(model.states))
+    if not len(free):
+        return DiseaseFree(definition, state, constants, totals, free, system, True, False, ())
+    start = returned_start(definition)[free]
+    rest = come_to_rest(definition, free, system, start[None], constants[None])
+    if np.isnan(rest.states[0]).any():
+        raise AnalysisError(_restless(definition, free, system, start, constants))
+    state[free] = rest.states[0]
+    if not state.any():
+        raise AnalysisError(_DIES_OUT)
+    caveats = tuple(_caveats(definition, state, rest))
+    stable, rivals = bool(rest.growth[0] < 0), bool(rest.has_rivals[0])
+    return DiseaseFree(definition, state, constants, totals, free, system, stable, rivals, caveats)
+
+
+@dataclass(frozen=True)
+class Rest:
+    """A row for each set of constants: the state, its sign of growth, and whether another is stable too."""
+
+    states: Floats
+    growth: np.ndarray
+    has_rivals: np.ndarray
+
+
+def come_to_rest(
+    definition: Definition, free: np.ndarray, system: FreeSystem, starts: Floats, c: Floats
+) -> Rest:
+    """The rest that the initial values lead to, unless one from elsewhere is stable or has more alive."""
+    unit = float(min(1.0, starts[starts > 0].min(initial=1.0)))
+    tried = [starts] if system.is_linear else [starts, *other_starts(system.totals, starts, c, unit)]
+    # The starts of a small model go as one stack, which costs little more than one of them.
+    stacks = [np.concatenate(tried)] if len(free) <= matrices.MOST_DENSE else tried
+    constants = np.tile(c, (len(tried) // len(stacks), 1))
+    ends = [system.settle(stack, constants, unit)[0] for stack in stacks]
+    signs = [system.growth_sign(np.nan_to_num(end, nan=1.0), constants) for end in ends]
+    states = np.concatenate(ends).reshape(len(tried), *starts.shape)
+    growth = np.where(np.isnan(states).any(axis=-1), 2, np.concatenate(signs).reshape(len(tried), -1))
+
+    groups = [np.isin(free, members) for members in living_groups(definition).values()]
+    alive = sum((states[..., group] > 0).any(axis=-1) for group in groups)
+    best, rows = np.argmin(growth * (len(groups) + 1) - alive, axis=0), np.arange(len(starts))
+    differs = ~np.isclose(states, states[best, rows], rtol=1e-6, atol=0).all(axis=-1)
+    return Rest(states[best, rows], growth[best, rows], (differs & (growth < 0)).any(axis=0))
+
+
+def other_starts(totals: Totals, starts: Floats, constants: Floats, unit: float) -> list[Floats]:
+    """With the same totals: one start with a few in every compartment, and one with a great many."""
+    weights, bound = totals.weights, totals.weights.any(axis=0)
+    are_plain = (weights >= 0).all() and (np.count_nonzero(weights, axis=0) <= 1).all()
+    even = (starts @ weights.T / weights.sum(axis=1)) @ (weights > 0) if are_plain else starts
+    many = 1e3 * np.abs(np.concatenate([starts, constants], axis=1)).max(axis=1, keepdims=True, initial=1)
+    few = np.where(bound, 0.999 * starts + 0.001 * even, np.maximum(starts, 1e-3 * unit))
+    return [few, np.where(bound, even, many)]
+
+
+def living_groups(definition: Definition) -> dict[str, np.ndarray]:
+    """The uninfected states of each population. A compartment in none is a group of its own."""
+    groups: dict[str, list[str]] = {}
+    for name, compartment in definition.compartments.items():
+        if name not in definition.infected:
+            groups.setdefault(compartment.population or name, []).append(name)
+    return {name: numeric_model(definition).indices(members) for name, members in groups.items()}
+
+
+def extinct_populations(definition: Definition, state: Floats) -> list[str]:
+    groups = living_groups(definition)
+    return [name for name in definition.populations if name in groups and not state[groups[name]].any()]
+
+
+def listed(names: Iterable[str]) -> str:
+    quoted = [f"`{name}`" for name in names]
+    if len(quoted) > _MOST_NAMED:
+        quoted[_MOST_NAMED - 1 :] = [f"{len(quoted) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, (", ".join(quoted[:-1]), *quoted[-1:])))
+
+
+def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]:
+    if rest.growth[0] > 0:
+        yield (
+            "The disease-free state is unstable even without infection, so the population does not stay "
+            "there (it may cycle), and R0 is not a threshold."
+        )
+    elif rest.growth[0] == 0:
+        yield "The disease-free state could not be shown to be stable without infection; R0 may not be a threshold."
+    if rest.has_rivals[0]:
+        yield (
+            "Without infection the model has more than one stable state. R0 belongs to the one shown; "
+            "another may have another R0."
+        )
+    if extinct := extinct_populations(definition, state):
+        yield f"Even without infection, {listed(extinct)} dies out at these values."
+
+
+_FOR_THE_START = (
+    "For the reproduction number at the start and later, ask for the effective one (`--until T`)."
+)
+_DIES_OUT = (
+    "Without infection the whole population dies out, or was never there, so there is no disease-free state "
+    "to take R0 at. Give initial values, and births that balance any deaths. " + _FOR_THE_START
+)
+
+
+def _restless(definition: Definition, free: np.ndarray, system: FreeSystem, start: Floats, c: Floats) -> str:
+    rates = system.rates(start, c)
+    if not np.isfinite(system.rates(start + 1, c)).all():
+        return (
+            "With nobody infected, the equations do not give finite rates, so there is no disease-free state."
+        )
+    if not system.is_linear:
+        rates = system.settle(start[None] + 1, c[None], 1.0)[1][0] - 1e6 * (start + 1)
+    growing = listed(definition.state_names[k] for k in free[rates > 0])
+    trouble = f"{growing} would grow without bound" if growing else "the population does not come to rest"
+    return (
+        f"There is no disease-free equilibrium: without infection, {trouble}. Balance births and deaths, or "
+        "write the model in fractions of the population. " + _FOR_THE_START
+    )

@@ -1,0 +1,152 @@
+"""Linear algebra for one matrix or a stack of them, dense where they are small and sparse where large."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from compartml.symbolic.function import Floats, Function
+
+# A numpy array of shape (*batch, n, n), or one scipy sparse array.
+Matrix = Any
+
+MOST_DENSE = 250
+_MOST_FOR_EIGENVALUES = 3000
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Floats:
+    return matrix if is_dense(matrix) else matrix.toarray()
+
+
+def entries(matrix: Matrix) -> Floats:
+    return matrix if is_dense(matrix) else matrix.data
+
+
+def jacobian(function: Function, state: Floats, constants: Floats, t: Any = 0.0) -> Matrix:
+    """Sparse for one point of a large model."""
+    if state.shape[-1] > MOST_DENSE and state.ndim == constants.ndim == 1:
+        return function.sparse_by_state(state, constants, t)
+    return function.by_state(state, constants, t)
+
+
+def part(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    if is_dense(matrix):
+        return matrix[..., rows[:, None], columns]
+    chosen = matrix[rows][:, columns]
+    return chosen.toarray() if max(chosen.shape) <= MOST_DENSE else chosen
+
+
+def identity_like(matrix: Matrix) -> Matrix:
+    if is_dense(matrix):
+        return np.eye(matrix.shape[-1])
+    from scipy.sparse import eye_array
+
+    return eye_array(matrix.shape[-1], format="csr")
+
+
+def with_rows(matrix: Matrix, rows: np.ndarray, values: Floats) -> Matrix:
+    if not len(rows):
+        return matrix
+    if is_dense(matrix):
+        changed = matrix.copy()
+        changed[..., rows, :] = values
+        return changed
+    from scipy.sparse import csr_array
+
+    placing = identity_like(matrix)[:, rows]
+    return matrix - placing @ matrix[rows] + placing @ csr_array(values)
+
+
+def solve(matrix: Matrix, right: Floats) -> Floats:
+    """The solution for right-hand sides of shape (*batch, n, k); NaN for a matrix that is singular."""
+    if not is_dense(matrix):
+        return _sparse_solve(matrix, right)
+    with np.errstate(all="ignore"):
+        if matrix.shape[-1] == 1:
+            return right / np.where(matrix == 0, np.nan, matrix)
+        try:
+            return np.linalg.solve(matrix, right)
+        except np.linalg.LinAlgError:
+            regular = (np.abs(np.linalg.slogdet(matrix)[1]) < np.inf)[..., None, None]
+            safe = np.where(regular, matrix, np.eye(matrix.shape[-1]))
+            return np.where(regular, np.linalg.solve(safe, right), np.nan)
+
+
+def solve_vector(matrix: Matrix, right: Floats) -> Floats:
+    return solve(matrix, right[..., None])[..., 0]
+
+
+def _sparse_solve(matrix: Matrix, right: Floats) -> Floats:
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrix.tocsc()).solve(right)
+    except RuntimeError:
+        return np.full(right.shape, np.nan)
+
+
+def pattern(*matrices: Matrix) -> Matrix:
+    """Where any of the matrices, or of those in a stack, is not zero."""
+    total = sum(abs(matrix) for matrix in matrices)
+    return (total != 0).any(axis=tuple(range(total.ndim - 2))) if is_dense(total) else total != 0
+
+
+def blocks(links: Matrix) -> list[np.ndarray]:
+    """The strongly connected components of a pattern, in the order of their first members."""
+    if not links.shape[0]:
+        return []
+    if is_dense(links) and len(links) <= MOST_DENSE:
+        reach = links | np.eye(len(links), dtype=bool)
+        for _ in range(len(links).bit_length()):
+            reach = reach.astype(float) @ reach > 0
+        labels = (reach & reach.T).argmax(axis=1)
+    else:
+        from scipy.sparse.csgraph import connected_components
+
+        labels = connected_components(links, connection="strong")[1]
+    order = np.argsort(labels, kind="stable")
+    return sorted(np.split(order, np.flatnonzero(np.diff(labels[order])) + 1), key=lambda block: block[0])
+
+
+def eigenvalues(matrix: Floats) -> np.ndarray:
+    """NaN for a matrix that is not finite."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0]
+    finite = np.isfinite(matrix).all(axis=(-2, -1))[..., None]
+    return np.where(finite, np.linalg.eigvals(np.where(finite[..., None], matrix, 0)), np.nan)
+
+
+def is_cooperative(matrix: Matrix) -> Any:
+    """Whether no entry off the diagonal is negative."""
+    if is_dense(matrix):
+        return ((matrix >= 0) | np.eye(matrix.shape[-1], dtype=bool)).all(axis=(-2, -1))
+    return (matrix.data < 0).sum() == (matrix.diagonal() < 0).sum()
+
+
+def growth_sign(matrix: Matrix) -> Any:
+    """-1 where x' = matrix x decays, 1 where it grows, 0 where it does neither or that cannot be told."""
+    found = np.full(matrix.shape[:-2], -1)
+    for block in blocks(pattern(matrix)):
+        found = np.maximum(found, _block_growth_sign(part(matrix, block, block)))
+    return found
+
+
+def _block_growth_sign(block: Matrix) -> Any:
+    size = block.shape[-1]
+    if size > 1 and np.all(is_cooperative(block)):
+        # Such a system decays exactly when a steady supply leaves every stock positive and finite.
+        stock = solve_vector(-block, np.ones(block.shape[:-1]))
+        largest = np.abs(block).max(axis=(-2, -1)) if is_dense(block) else abs(block).max()
+        return np.where(
+            np.abs(stock).max(axis=-1) * largest < 1e14, np.where(stock.min(axis=-1) > 0, -1, 1), 0
+        )
+    if size > _MOST_FOR_EIGENVALUES:
+        return 0
+    values = eigenvalues(dense(block))
+    rate, margin = values.real.max(axis=-1), 1e-14 * np.abs(values).max(axis=-1)
+    return np.where(np.abs(rate) > margin, np.where(rate > 0, 1, -1), 0)

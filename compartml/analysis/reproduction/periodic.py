@@ -1,0 +1,201 @@
+"""R0 when the inputs repeat (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+
+It is the number by which all new infections must be divided for the infected to be no more and no fewer
+after a period. Events that move the infected count as transitions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from compartml.analysis.reproduction import assumptions, matrices
+from compartml.analysis.reproduction.case import R0, Case, Target
+from compartml.analysis.reproduction.disease_free import extinct_populations, listed
+from compartml.analysis.reproduction.generation import Generation, next_generation
+from compartml.analysis.reproduction.orbit import Mesh, Orbit, repeats_exactly
+from compartml.analysis.reproduction.schedule import repeats
+from compartml.analysis.reproduction.timing import event_label
+from compartml.analysis.reproduction.varying import current_value, with_numbers
+from compartml.language.values import evaluate
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.function import Floats
+
+_FIRST_STEPS = 32
+_MOST_STEPS = 8192
+_MOST_ENTRIES = 30_000_000
+_MOST_STATES = 500
+_AGREEMENT = 1e-7
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Refined:
+    """A number on the finest mesh used, and its relative distance from that on the one before."""
+
+    value: float
+    steps: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Periodic(Case):
+    guess: Floats | None = None
+    _found: dict[Target, Refined] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def period(self) -> float:
+        period = (
+            float(evaluate(self.definition, self.definition.period)) if self.definition.period else np.nan
+        )
+        if not 0 < period < np.inf:
+            raise AnalysisError(f"The period must be a positive number, not {period:g}.")
+        return period
+
+    @cached_property
+    def orbit(self) -> Orbit:
+        if (size := len(self.definition.state_names)) > _MOST_STATES:
+            raise AnalysisError(
+                f"The periodic R0 is limited to {_MOST_STATES} compartments, and this model has {size}. "
+                "`--at T` gives R0 with the inputs held as they are at one time."
+            )
+        return Orbit(self.definition, self.period, self.guess)
+
+    @property
+    def state(self) -> Floats:
+        """At the start of a period, before any event."""
+        return self.orbit.whole(self.orbit.start)
+
+    def number(self, target: Target = R0) -> float:
+        return self._refined(target).value
+
+    def averaged(self) -> float | None:
+        """The radius of the means of F and V. Events shape the orbit, but their jumps are in neither."""
+        mesh, generation = self.along(R0, self._refined(R0).steps)
+        radius = replace(generation, F=mesh.mean(generation.F), V=mesh.mean(generation.V)).radius
+        return radius if np.isfinite(radius) else None
+
+    def along(self, target: Target, steps: int) -> tuple[Mesh, Generation]:
+        mesh = self.orbit.mesh(steps)
+        states = mesh.states.copy()
+        states[..., self.orbit.model.infected] = self._level
+        generation = next_generation(
+            self.definition, states, mesh.constants, mesh.times, self.infected_of(target)
+        )
+        if not (np.isfinite(generation.F).all() and np.isfinite(generation.V).all()):
+            raise AnalysisError(
+                "R0 is undefined: the rates of infection are not finite on the disease-free cycle."
+            )
+        return mesh, generation.counting(
+            self.members_of(target.population)
+        ) if target.population else generation
+
+    @cached_property
+    def _level(self) -> float:
+        """How many infected to linearise at: none, unless the rates are only defined beside that."""
+        mesh = self.orbit.mesh(_FIRST_STEPS)
+        if not mesh.states.any() and len(self.orbit.free):
+            raise AnalysisError(
+                "Without infection the whole population dies out, so there is no periodic R0."
+            )
+        points = zip(mesh.states[::8, 0], mesh.constants[::8, 0], mesh.times[::8, 0], strict=True)
+        found = [assumptions.linearise(self.definition, *point) for point in list(points)[:8]]
+        return max(float(generation.point[0][generation.infected[0]]) for generation in found)
+
+    def _refined(self, target: Target) -> Refined:
+        if target not in self._found:
+            steps, value, error = _FIRST_STEPS, self._on_mesh(target, _FIRST_STEPS, None), np.inf
+            entries = (
+                2 * len(self.orbit.model.infected) * len(self.state) * max(1, len(self.orbit.pieces) // 16)
+            )
+            while error > _AGREEMENT and (
+                error == np.inf or 2 * steps <= min(_MOST_STEPS, _MOST_ENTRIES / entries)
+            ):
+                steps, coarse = 2 * steps, value
+                value = self._on_mesh(target, steps, coarse)
+                error = abs(value - coarse) / (max(value, coarse) or 1.0)
+            self._found[target] = Refined(value, steps, error)
+        return self._found[target]
+
+    def _on_mesh(self, target: Target, steps: int, near: float | None) -> float:
+        mesh, generation = self.along(target, steps)
+        infected = generation.infected
+        jumps = (matrices.part(jump, infected, infected) for jump in mesh.jumps.values())
+        links = matrices.pattern(matrices.pattern(generation.F, generation.V) * 1.0, *jumps)
+        radii = [0.0]
+        for block in matrices.blocks(links):
+            gains, losses = (matrices.part(matrix, block, block) for matrix in (generation.F, generation.V))
+            fading = _log_growth(mesh, -losses, infected[block])
+            if fading > 1e-12 or (fading > -1e-12 and gains.any()):
+                self._refuse(target, infected[block])
+            if gains.any():
+                radii.append(_divisor(mesh, gains, losses, infected[block], near))
+        return max(radii)
+
+    def _refuse(self, target: Target, lasting: np.ndarray) -> None:
+        if target.population is not None:
+            raise self.no_type_number(target.population)
+        raise AnalysisError(assumptions.lasting_infection(self.definition.state_names[k] for k in lasting))
+
+    def gradient(self, target: Target, names: Sequence[str]) -> Floats:
+        """By central differences on one mesh, which gives about six digits."""
+        found = self._refined(target)
+
+        def at(name: str, value: float) -> float:
+            moved = Periodic(with_numbers(self.definition, {name: value}), guess=self.orbit.start)
+            return moved._on_mesh(target, max(_FIRST_STEPS, found.steps // 4), found.value)
+
+        def slope(name: str) -> float:
+            value = current_value(self.definition, name)
+            low, high = (value * (1 - _NUDGE), value * (1 + _NUDGE)) if value else (0.0, _NUDGE**2)
+            try:
+                change = at(name, high) - at(name, low)
+            except AnalysisError:
+                return np.nan
+            return change / (high - low) if abs(change) > 1e-11 * found.value else 0.0
+
+        return np.array([0.0 if name.partition("[")[0] in self.imports else slope(name) for name in names])
+
+    @property
+    def caveats(self) -> list[str]:
+        found, definition = super().caveats, self.definition
+        if not repeats_exactly(definition, self.period, self.orbit.pieces):
+            found.append(
+                f"The inputs do not repeat every {self.period:g}. This is R0 if the first period did repeat."
+            )
+        if single := [event_label(event) for event in definition.events if not repeats(definition, event)]:
+            found.append(f"Events that do not repeat for ever are left out: {listed(single)}.")
+        if extinct := extinct_populations(definition, self.state):
+            found.append(f"Even without infection, {listed(extinct)} dies out at these values.")
+        if (error := self._refined(R0).error) > 10 * _AGREEMENT:
+            found.append(f"The periodic R0 is accurate only to about {error:.0e} of its value.")
+        mesh, generation = self.along(R0, _FIRST_STEPS)
+        worst = replace(generation, F=generation.F.min(axis=(0, 1)), V=generation.V.max(axis=(0, 1)))
+        return found + assumptions.wrong_signs(worst)
+
+
+def _log_growth(mesh: Mesh, jacobians: Floats, among: np.ndarray) -> float:
+    product, scale = mesh.monodromy(jacobians, among)
+    if not np.isfinite(product).all():
+        return 1e6
+    return float(np.log(np.abs(np.linalg.eigvals(product)).max() + 1e-300) + scale)
+
+
+def _divisor(mesh: Mesh, gains: Floats, losses: Floats, among: np.ndarray, near: float | None) -> float:
+    """The number that F must be divided by for growth to stop. Growth falls steadily as it rises."""
+
+    @cache
+    def growth(logarithm: float) -> float:
+        return _log_growth(mesh, gains * np.exp(-logarithm) - losses, among)
+
+    here, stride = (float(np.log(near)), 1e-3) if near else (0.0, 0.5)
+    stride *= 1 if growth(here) > 0 else -1
+    while (growth(here + stride) > 0) == (growth(here) > 0):
+        here, stride = here + stride, float(np.clip(4 * stride, -3, 3))
+        if abs(here) > 60:
+            return 0.0 if here < 0 else np.inf
+    return float(np.exp(brentq(growth, here, here + stride, xtol=1e-12)))

@@ -1,0 +1,117 @@
+"""What a model may need before it has an R0: imports switched off, and stand-ins for missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from compartml.analysis.reproduction.assumptions import JUST_ABOVE_ZERO
+from compartml.analysis.reproduction.disease_free import listed
+from compartml.language.definition import Definition
+from compartml.language.overrides import with_values
+from compartml.language.values import bounds, constant_vector, initial_vector
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.conservation import conserved_totals
+from compartml.symbolic.function import CONSTANTS, Floats
+from compartml.symbolic.numeric import numeric_model
+
+_DRAWS = 40
+_MOST_SWITCHES_TRIED = 200
+
+
+def unvalued(definition: Definition) -> tuple[str, ...]:
+    return tuple(name for name, parameter in definition.parameters.items() if parameter.value is None)
+
+
+def with_stand_ins(definition: Definition) -> Iterator[Definition]:
+    """The model with random values where it has none. They only guide a derivation to the right branch."""
+    random = np.random.default_rng(0)
+
+    def draw(name: str) -> Floats | float:
+        shape = definition.shape(definition.dimensions_of(name))
+        low, high = bounds(definition, name) if _has_fixed_range(definition, name) else (0.0, np.inf)
+        low = low if np.isfinite(low) else min(0.0, high - 1)
+        values = np.round(low + min(1.0, high - low) * 10 ** random.uniform(-2, -0.3, shape), 9)
+        return values if shape else float(values)
+
+    for _ in range(_DRAWS):
+        yield with_values(definition, {name: draw(name) for name in unvalued(definition)})
+
+
+def _has_fixed_range(definition: Definition, name: str) -> bool:
+    within = definition.parameters[name].range
+    ends = [end for end in (within.low, within.high) if end is not None] if within else []
+    return bool(ends) and definition.reached_from(*ends).isdisjoint(unvalued(definition))
+
+
+def unpeopled(definition: Definition) -> tuple[str, ...]:
+    """The first compartment of each population whose size only initial values could give, and none do."""
+    model, start = numeric_model(definition), initial_vector(definition)
+    groups: dict[str | None, list[str]] = {}
+    for name, compartment in definition.compartments.items():
+        groups.setdefault(compartment.population, []).append(name)
+    if None in groups and len(groups) > 1:
+        del groups[None]
+    empty = [members for members in groups.values() if not start[model.indices(members)].any()]
+    if not empty:
+        return ()
+    bound = conserved_totals(definition, among=model.uninfected).weights.any(axis=0)
+    firsts = (next((name for name in members if name not in definition.infected), None) for members in empty)
+    return tuple(name for name in firsts if name and bound[model.indices([name])].all())
+
+
+def peopled(definition: Definition, compartments: Sequence[str]) -> Definition:
+    random = np.random.default_rng(0)
+    elements = (element for name in compartments for element in definition.element_names(name))
+    return with_values(definition, {element: int(random.integers(1000, 2000)) for element in elements})
+
+
+def arrivals(definition: Definition, constants: Floats, t: Floats | float = 0.0) -> Floats:
+    """How fast each infected state fills with nobody infected, at some state with all else present."""
+    model = numeric_model(definition)
+    rates = model.rhs.rows(model.infected).on_face(model.uninfected)
+    return np.nan_to_num(np.abs(rates(np.linspace(1, 2, len(model.uninfected)), constants, t)), posinf=0)
+
+
+def import_switches(definition: Definition, times: Floats) -> tuple[str, ...]:
+    """The parameters that bring infection in from outside: those that can be zero with the least else lost."""
+    model, switches = numeric_model(definition), []
+    read = model.rhs.rows(model.infected).on_face(model.uninfected).reads(CONSTANTS)
+    candidates = list(
+        dict.fromkeys(name.partition("[")[0] for name in np.array(model.constants)[read].tolist())
+    )
+
+    def without(*names: str) -> Floats:
+        return constant_vector(definition, dict.fromkeys((*switches, *names), 0.0))
+
+    while (left := arrivals(definition, without(), times)).any():
+        open_ones = [name for name in candidates[:_MOST_SWITCHES_TRIED] if name not in switches]
+        fewer = [name for name in open_ones if arrivals(definition, without(name), times).sum() < left.sum()]
+        costs = {name: _disturbance(definition, without(), without(name), times) for name in fewer}
+        harmless = [name for name, cost in costs.items() if np.isfinite(cost)]
+        if not harmless:
+            names = listed(
+                model.states[k] for k in model.infected[left.reshape(-1, left.shape[-1]).any(axis=0)]
+            )
+            raise AnalysisError(
+                f"Assumption A4 fails: {names} gains members even when nobody is infected, so there is no "
+                "disease-free state. For R0 without these imports, give their rate a parameter of its own; or, "
+                "if the source is itself infectious, list it in `infected`."
+            )
+        switches.append(min(harmless, key=costs.__getitem__))
+    return tuple(switches)
+
+
+def _disturbance(definition: Definition, before: Floats, after: Floats, times: Floats) -> float:
+    """How much more than the imports the uninfected lose; infinite if transmission changes too."""
+    model = numeric_model(definition)
+    state = np.full(len(model.states), JUST_ABOVE_ZERO)
+    state[model.uninfected] = 1e9 * np.linspace(1, 2, len(model.uninfected))
+    cases = np.isin(np.arange(len(state)), model.infected).astype(float)
+    old, new = (model.new_infections.along()(state, constants, times, cases) for constants in (before, after))
+    if not np.allclose(old, new, rtol=1e-3, atol=1e-6 * np.abs(old).max()) or (old.any() and not new.any()):
+        return np.inf
+    state[model.uninfected] /= 1e9
+    change = model.rhs(state, after, times) - model.rhs(state, before, times)
+    return float(np.abs(change.sum(axis=-1)).sum())

@@ -1,0 +1,106 @@
+"""Returning the infected of the initial state to the susceptibles that they came from."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+
+import numpy as np
+
+from compartml.language.definition import Definition
+from compartml.language.derivatives import ForceTerms, new_infections
+from compartml.language.expansion import expand
+from compartml.language.expression import Expr, Negate, names_in
+from compartml.symbolic.function import Floats
+from compartml.symbolic.numeric import numeric_model
+
+
+def destinations(definition: Definition) -> np.ndarray:
+    """For each state, where its initial value goes. -1 is nowhere, as for a pathogen in the water."""
+
+    def build() -> np.ndarray:
+        position = numeric_model(definition).position
+        origins = _Origins(expand(definition))
+        return np.array([position.get(origins.susceptible(name) or "", -1) for name in position], np.intp)
+
+    return definition.structure_memo("susceptibles", build)
+
+
+def returned(definition: Definition, initial: Floats) -> Floats:
+    """States (*batch, n) with nobody infected."""
+    targets, result = destinations(definition), np.array(initial)
+    for source in numeric_model(definition).infected:
+        if targets[source] >= 0:
+            result[..., targets[source]] += initial[..., source]
+        result[..., source] = 0
+    return result
+
+
+class _Origins:
+    def __init__(self, flat: Definition) -> None:
+        self.flat = flat
+        self.infected = set(flat.infected)
+        self.rank = {name: position for position, name in enumerate(flat.compartments)}
+        self.sources: dict[str, set[str]] = defaultdict(set)
+        for transfer in flat.transfers:
+            if transfer.source is not None and transfer.target is not None:
+                self.sources[transfer.target.name].add(transfer.source.name)
+        if flat.equations:
+            self._read_equations()
+
+    def susceptible(self, name: str) -> str | None:
+        """The nearest uninfected compartment upstream; of several, the one declared first."""
+        if name not in self.infected:
+            return name
+        pending, seen, found = deque([(name, 0)]), {name}, []
+        while pending:
+            current, distance = pending.popleft()
+            for source in self.sources[current] - seen:
+                seen.add(source)
+                if source in self.infected:
+                    pending.append((source, distance + 1))
+                else:
+                    found.append((not self._is_infection(current), distance, self.rank[source], source))
+            if any(not indirect and steps < distance for indirect, steps, *_ in found):
+                break
+        return min(found)[-1] if found else self._first_of_population(name)
+
+    def _is_infection(self, target: str) -> bool:
+        return bool(names_in(new_infections(self.flat)[target]))
+
+    def _first_of_population(self, name: str) -> str | None:
+        population = self.flat.compartments[name].population
+        members = self.flat.members(population) if population else ()
+        return next((member for member in members if member not in self.infected), None)
+
+    def _read_equations(self) -> None:
+        """Equations do not say who moves where: a gain is matched with a loss that has its force or rates."""
+        forces = ForceTerms(self.flat)
+        terms = {line.target.name: forces.terms(line.value) for line in self.flat.equations}
+        losses = {
+            name: self.flat.reached_from(*(term for term in parts if isinstance(term, Negate)))
+            for name, parts in terms.items()
+        }
+        losers = defaultdict(set)
+        for name, names in losses.items():
+            for force in names.intersection(self.flat.forces):
+                losers[force].add(name)
+        for name in self.infected & terms.keys():
+            for gain in (term for term in terms[name] if not isinstance(term, Negate)):
+                found = (
+                    self._infected_by(gain, losers)
+                    if forces.has_force(gain)
+                    else self._moved_by(gain, losses)
+                )
+                self.sources[name] |= {source for source in found if self._alike(source, name)}
+
+    def _infected_by(self, gain: Expr, losers: dict[str, set[str]]) -> set[str]:
+        sharing = set().union(*(losers.get(name, ()) for name in self.flat.reached_from(gain)))
+        return sharing & names_in(gain) or sharing
+
+    def _moved_by(self, gain: Expr, losses: dict[str, set[str]]) -> set[str]:
+        names = self.flat.reached_from(gain)
+        rates = names & self.flat.parameters.keys()
+        return {source for source in names & losses.keys() if not rates or rates & losses[source]}
+
+    def _alike(self, source: str, target: str) -> bool:
+        return self.flat.compartments[source].population == self.flat.compartments[target].population

@@ -1,0 +1,47 @@
+"""Moving one parameter at a time, as searches and difference quotients do."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from compartml.language.definition import Definition
+from compartml.language.evaluation import locate
+from compartml.language.overrides import with_values
+from compartml.language.values import initial_vector, missing_values, parameter_values, require_constant
+from compartml.support.errors import InputError
+
+
+def require_single(definition: Definition, element: str) -> None:
+    """Refuse what is not one number: a parameter that changes during a run, or all strata of one."""
+    require_constant(definition, element)
+    name, _ = locate(definition, element)
+    if name == element and definition.dimensions_of(name):
+        first = definition.element_names(name)[0]
+        raise InputError(f"`{name}` has a value for each stratum. Name one of them, such as `{first}`.")
+
+
+def current_value(definition: Definition, element: str) -> float:
+    """That of a parameter, or the initial value of a compartment. Strata that are alike count as one."""
+    name, place = locate(definition, element)
+    elements = definition.element_names(name)
+    if name in definition.compartments:
+        known = dict(zip(definition.state_names, initial_vector(definition).tolist(), strict=True))
+    else:
+        known = definition.memo("parameter values", lambda: parameter_values(definition))
+    value = known[elements[0 if isinstance(place, slice) else int(place)]]
+    if value is None:
+        raise missing_values(definition)
+    return value
+
+
+def with_numbers(definition: Definition, values: Mapping[str, float]) -> Definition:
+    """As `with_values`, but no range objects: a difference at the end of one has to step outside it."""
+
+    def unbounded() -> Definition:
+        parameters = {
+            name: replace(parameter, range=None) for name, parameter in definition.parameters.items()
+        }
+        changed = replace(definition, parameters=parameters)
+        changed.share_structure_with(definition)
+        return changed
+
+    return with_values(definition.memo("without ranges", unbounded), values)
