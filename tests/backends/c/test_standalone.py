@@ -1,0 +1,141 @@
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import compartml
+from compartml.backends.c.standalone import standalone_files
+
+pytestmark = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+
+AWKWARD = """
+model awkward "Names */ that /* hurt ??/"
+dimension age: young, old
+compartment double, y, NAN
+population c[age]: y0, lambda
+parameter p = 0.3 "*/ #error \\\\"
+parameter β_h = 0.2
+parameter beta_h = 0.1
+parameter M_E[age] = [1, 2]
+parameter exp_ = 2
+parameter gamma = steps(0.1, 2: 0.4)
+let pow = 1 + 0.5 * sin(t)
+flow p: double -> y at p * pow
+flow: y -> NAN total β_h * y^exp_ / (1 + beta_h * NAN)
+flow rates[i in age]: y0[i] -> lambda[i] at gamma * sum(j in age: M_E[j] * lambda[j] / c[j])
+initial double = 10, y0[i in age] = 5, lambda[old] = 1
+event at 4 { move 1 from NAN to double }
+output out = cumulative(rates)
+"""
+
+# The solver's own steps, at a fixed size: the largest errors at their ends and halfway through.
+ORDER = """
+#include "logistic.c"
+#include <stdio.h>
+static double exact(double t) { return 1.0 / (1.0 + 9.0 * exp(-t - t * t / 2.0)); }
+int main(void)
+{
+    for (int stiff = 0; stiff < 2; stiff++)
+        for (int steps = 64; steps <= 128; steps *= 2) {
+            Run *run = stand_at(0.0, logistic_initial, logistic_defaults);
+            const double h = 2.0 / steps;
+            double at_ends = 0.0, halfway = 0.0;
+            run->options = logistic_default_options;
+            make_room(run);
+            for (int i = 0; i < steps; i++) {
+                run->report.time = i * h;
+                slope(run, i * h, run->y, run->k[0]);
+                if (stiff)
+                    stiff_step(run, i * h, h);
+                else
+                    explicit_step(run, i * h, h), explicit_curve(run, h);
+                follow_curve(run, 0.5, run->spare);
+                run->y[0] = run->y_new[0];
+                at_ends = fmax(at_ends, fabs(run->y[0] - exact((i + 1) * h)));
+                halfway = fmax(halfway, fabs(run->spare[0] - exact((i + 0.5) * h)));
+            }
+            printf("%g %g\\n", at_ends, halfway);
+        }
+}
+"""
+
+
+def awkward_rates(t, y):
+    first, second = 0.3 * (1 + 0.5 * np.sin(t)) * y[0], 0.2 * y[1] ** 2 / (1 + 0.1 * y[2])
+    infection = (0.1 if t < 2 else 0.4) * ([1, 2] * y[5:] / (y[3:5] + y[5:])).sum() * y[3:5]
+    return np.r_[-first, first - second, second, -infection, infection]
+
+
+def written(text, folder):
+    for name, content in standalone_files(compartml.parse(text)._definition).items():
+        (folder / name).write_text(content, encoding="utf-8")
+    return folder
+
+
+def pointer(array):
+    return array.ctypes.data_as(ctypes.c_void_p)
+
+
+@pytest.fixture(scope="module")
+def library(tmp_path_factory):
+    folder = written(AWKWARD, tmp_path_factory.mktemp("c"))
+    flags = "-std=c99 -pedantic -O2 -Wall -Wextra -Werror -fPIC -shared -o awkward.so awkward.c -lm"
+    subprocess.run(["cc", *flags.split()], cwd=folder, check=True)
+    return ctypes.CDLL(str(folder / "awkward.so"))
+
+
+def defaults(library):
+    return ctypes.byref(ctypes.c_double.in_dll(library, "awkward_defaults"))
+
+
+def test_the_rates_and_their_jacobian(library):
+    y, rates, jacobian = np.linspace(1, 2, 7), np.empty(7), np.empty((7, 7))
+    library.awkward_rhs(ctypes.c_double(3), pointer(y), defaults(library), pointer(rates))
+    library.awkward_jacobian(ctypes.c_double(3), pointer(y), defaults(library), pointer(jacobian))
+    assert rates == pytest.approx(awkward_rates(3, y), rel=1e-14)
+    assert jacobian.T == pytest.approx(
+        np.array([awkward_rates(3, y + 1e-30j * e).imag * 1e30 for e in np.eye(7)])
+    )
+
+
+def test_solving_with_every_argument_a_pointer(library):
+    times, values, outputs, status = np.array([3.0, 4.0]), np.empty((2, 7)), np.empty(2), ctypes.c_int(-1)
+    initial = np.array([10.0, 0, 0, 5, 5, 0, 1])
+    count, tolerance = ctypes.byref(ctypes.c_int(2)), ctypes.byref(ctypes.c_double(1e-10))
+    arguments = (pointer(times), count, pointer(initial), defaults(library), tolerance, tolerance)
+    library.awkward_solve_by_reference(*arguments, pointer(values), pointer(outputs), ctypes.byref(status))
+    expected = solve_ivp(awkward_rates, (0, 4), initial, "Radau", times, rtol=1e-10, atol=1e-12).y.T
+    expected[1, [0, 2]] += 1, -1
+    assert status.value == 0
+    assert values == pytest.approx(expected, rel=1e-7)
+    assert outputs == pytest.approx(expected[:, 5:].sum(axis=1) - 1, rel=1e-7)
+
+    times[1] = 2
+    library.awkward_solve_by_reference(*arguments, pointer(values), pointer(outputs), ctypes.byref(status))
+    assert status.value == 9 and np.isnan(values).all()
+
+
+def test_the_files_are_the_same_bytes_in_another_process():
+    script = (
+        "import sys, compartml; from compartml.backends.c.standalone import standalone_files;"
+        "print(ascii(standalone_files(compartml.parse(sys.argv[1])._definition)))"
+    )
+    environment = {**os.environ, "PYTHONHASHSEED": "7"}
+    done = subprocess.run(
+        [sys.executable, "-c", script, AWKWARD], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == ascii(standalone_files(compartml.parse(AWKWARD)._definition))
+
+
+def test_both_methods_and_their_curves_converge_at_order_five(tmp_path):
+    written("model logistic\ncompartment x\nx' = (1 + t) * x * (1 - x)\ninitial x = 0.1", tmp_path)
+    (tmp_path / "order.c").write_text(ORDER)
+    subprocess.run(["cc", "-o", "order", "order.c", "-lm"], cwd=tmp_path, check=True)
+    printed = subprocess.run([tmp_path / "order"], capture_output=True, text=True, check=True).stdout
+    errors = np.array(printed.split(), float).reshape(4, 2)
+    assert np.log2(errors[::2] / errors[1::2]) == pytest.approx(np.full((2, 2), 5), abs=0.4)
