@@ -1,0 +1,1 @@
+"""Whether solutions stay non-negative and bounded."""
