@@ -52,6 +52,11 @@ class NumericModel:
         rates = new_infections(self._definition)
         return self.function([rates.get(name, ZERO) for name in self.states])
 
+    @cached_property
+    def entered(self) -> np.ndarray:
+        """The states that new infections enter."""
+        return np.flatnonzero(np.array(self.new_infections.outputs) != self._graph.zero)
+
     def function(self, expressions: Sequence[Expr], extra: Sequence[str] = ()) -> Function:
         """Scalar expressions of the expanded model. The `extra` names are one more argument, after time."""
         reached = self.flat.reached_from(*expressions)

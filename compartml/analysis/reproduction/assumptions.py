@@ -29,8 +29,7 @@ class Assumption:
 
 
 def require_forces(definition: Definition) -> None:
-    new = numeric_model(definition).new_infections
-    if all(node == new.graph.zero for node in new.outputs):
+    if not len(numeric_model(definition).entered):
         lack = (
             "No force feeds an infected compartment" if definition.forces else "The model declares no force"
         )

@@ -65,6 +65,10 @@ def r0_batch(definition: Definition, varied: Mapping[str, ArrayLike], target: Ta
     return Batch(batch.values.reshape(arrays[0].shape), +batch.reasons)
 
 
+def can_stack(definition: Definition) -> bool:
+    return not varies_in_time(definition) and len(definition.state_names) <= _MOST_STATES_STACKED
+
+
 def taken(sets: Sets, rows: np.ndarray | slice | int) -> dict[str, Floats]:
     return {name: values[rows] for name, values in sets.items()}
 
@@ -86,7 +90,7 @@ def _fill(definition: Definition, sets: Sets, target: Target, batch: Batch) -> N
     if varies_in_time(definition) and definition.period is None:
         case_of(definition)
     pending, size = np.arange(len(batch.values)), len(definition.state_names)
-    if varies_in_time(definition) or size > _MOST_STATES_STACKED or not sets:
+    if not can_stack(definition) or not sets:
         one_by_one(definition, sets, pending, lambda changed: known_case(changed).number(target), batch)
         return
     seen = definition.memo("sets seen", Counter)

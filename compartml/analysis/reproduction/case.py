@@ -53,6 +53,11 @@ class Gaps:
     def __bool__(self) -> bool:
         return bool(self.parameters or self.compartments)
 
+    def description(self) -> str:
+        lacks = [f"a value for {listed(self.parameters, most=30)}"] if self.parameters else []
+        lacks += [f"an initial value for {listed(self.compartments)}"] if self.compartments else []
+        return f"Some numbers are left out, for want of {' and '.join(lacks)}."
+
 
 @dataclass(frozen=True)
 class Case(ABC):

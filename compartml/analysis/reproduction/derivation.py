@@ -110,6 +110,17 @@ def checked(formula: Formula, definition: Definition, value: float) -> Formula:
     return formula
 
 
+def needs_stand_ins(definition: Definition, formula: Formula) -> bool:
+    """Whether the formula's value, or its truth, hangs on a value that the model lacks."""
+    if formula.expression is None:
+        return True
+    symbols = set().union(*(part.free_symbols for part in (formula.expression, *formula.conditions)))
+    if case_of(definition).gaps.compartments and not symbols.isdisjoint(formula.totals):
+        return True
+    symbols = set().union(*(formula.starts.get(symbol, symbol).free_symbols for symbol in symbols))
+    return not symbols <= symbolic_model(definition).values.keys()
+
+
 def steps_to_r0(definition: Definition, seconds: float = BUDGET, short: bool = False) -> Steps | None:
     case = case_of(definition)
     try:

@@ -17,8 +17,6 @@ from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import CONSTANTS, Floats
 from compartml.symbolic.numeric import numeric_model
 
-_MOST_NAMED = 6
-
 
 @dataclass(frozen=True)
 class Slope:
@@ -154,10 +152,10 @@ def extinct_populations(definition: Definition, state: Floats) -> list[str]:
     return [name for name in definition.populations if name in groups and not state[groups[name]].any()]
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], most: int = 6) -> str:
     quoted = [f"`{name}`" for name in names]
-    if len(quoted) > _MOST_NAMED:
-        quoted[_MOST_NAMED - 1 :] = [f"{len(quoted) - _MOST_NAMED + 1} more"]
+    if len(quoted) > most:
+        quoted[most - 1 :] = [f"{len(quoted) - most + 1} more"]
     return " and ".join(filter(None, (", ".join(quoted[:-1]), *quoted[-1:])))
 
 

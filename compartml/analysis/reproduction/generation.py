@@ -152,18 +152,13 @@ class Generation:
         )
         return np.asarray(by_state), np.asarray(by_constant)
 
-    def small_form(self) -> tuple[np.ndarray, Floats]:
-        """The states that new infections enter, and the next-generation matrix among them."""
+    def small_form(self) -> Floats:
+        """The next-generation matrix among the states that new infections enter."""
         gains, losses = matrices.dense(self.F), matrices.dense(self.V)
-        new = self.model.new_infections
-        entered = np.array(
-            [k for k, row in enumerate(self.infected) if new.outputs[row] != new.graph.zero], np.intp
-        )
+        entered = np.flatnonzero(np.isin(self.infected, self.model.entered))
         for block, _ in self.persisting:
             losses = matrices.with_rows(losses, block, np.eye(len(losses))[block])
-        return self.infected[entered], gains[entered] @ matrices.solve(
-            losses, np.eye(len(losses))[:, entered]
-        )
+        return gains[entered] @ matrices.solve(losses, np.eye(len(losses))[:, entered])
 
 
 def agreed(candidates: Iterable[Floats]) -> Floats:

@@ -173,7 +173,7 @@ class Periodic(Case):
             found.append(f"Even without infection, {listed(extinct)} dies out at these values.")
         if (error := self._refined(R0).error) > 10 * _AGREEMENT:
             found.append(f"The periodic R0 is accurate only to about {error:.0e} of its value.")
-        mesh, generation = self.along(R0, _FIRST_STEPS)
+        _, generation = self.along(R0, _FIRST_STEPS)
         worst = replace(generation, F=generation.F.min(axis=(0, 1)), V=generation.V.max(axis=(0, 1)))
         return found + assumptions.wrong_signs(worst)
 

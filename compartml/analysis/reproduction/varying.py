@@ -1,6 +1,6 @@
 """Moving one parameter at a time, as searches and difference quotients do."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from compartml.language.definition import Definition
@@ -19,15 +19,26 @@ def require_single(definition: Definition, element: str) -> None:
         raise InputError(f"`{name}` has a value for each stratum. Name one of them, such as `{first}`.")
 
 
+def elements_of(definition: Definition, names: Iterable[str]) -> list[str]:
+    """Each name, or each of its strata if it has any."""
+    found = []
+    for element in [names] if isinstance(names, str) else names:
+        require_constant(definition, element)
+        name, place = locate(definition, element)
+        strata = definition.element_names(name)
+        found += strata[place]
+    return list(dict.fromkeys(found))
+
+
 def current_value(definition: Definition, element: str) -> float:
-    """That of a parameter, or the initial value of a compartment. Strata that are alike count as one."""
+    """That of a parameter, or the initial value of a compartment."""
     name, place = locate(definition, element)
-    elements = definition.element_names(name)
+    elements = definition.structure_memo(("element names", name), lambda: definition.element_names(name))
     if name in definition.compartments:
         known = dict(zip(definition.state_names, initial_vector(definition).tolist(), strict=True))
     else:
         known = definition.memo("parameter values", lambda: parameter_values(definition))
-    value = known[elements[0 if isinstance(place, slice) else int(place)]]
+    value = known[elements[place][0]]
     if value is None:
         raise missing_values(definition)
     return value

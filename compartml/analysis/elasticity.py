@@ -1,0 +1,162 @@
+"""By what percentage a number changes when a parameter changes by one per cent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from compartml.analysis.reproduction.case import at_time, known_case
+from compartml.analysis.reproduction.disease_free import listed
+from compartml.analysis.reproduction.preparing import unvalued
+from compartml.analysis.reproduction.result_view import conditions_paragraph, text_or_none
+from compartml.analysis.reproduction.varying import current_value, elements_of
+from compartml.analysis.subjects.evaluator import caveats_of, elasticities, value_of
+from compartml.language.definition import Definition
+from compartml.language.expression import Expr, names_in
+from compartml.language.overrides import read_expression
+from compartml.render.document import Block, Caveat, Equations, Math, Name, Paragraph, Table
+from compartml.render.result import Result
+from compartml.support.errors import AnalysisError
+
+if TYPE_CHECKING:
+    import sympy
+    from matplotlib.figure import Figure
+
+    from compartml.analysis.reproduction.derivation import Formula
+
+_MOST_SHOWN = 40
+_MOST_DRAWN = 25
+# Below this an elasticity is what rounding leaves of terms that cancel.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, repr=False)
+class Elasticities(Result):
+    """`elasticities` and `derivatives` are by parameter, the largest elasticity first; NaN where there is none."""
+
+    of: str
+    value: float
+    elasticities: Mapping[str, float]
+    derivatives: Mapping[str, float]
+    caveats: tuple[str, ...]
+    _definition: Definition
+    _expr: Expr
+    _symbolic: bool
+
+    def __getitem__(self, parameter: str) -> float:
+        return self.elasticities[parameter]
+
+    def __repr__(self) -> str:
+        return f"<Elasticities of {self.of}: {len(self.elasticities)} parameters>"
+
+    @property
+    def formulas(self) -> dict[str, sympy.Expr | None]:
+        return {name: formula.expression for name, formula in self._formulas().items()}
+
+    def _formulas(self) -> dict[str, Formula]:
+        from compartml.analysis.subjects.formulas import BUDGET, elasticity_formulas
+
+        return elasticity_formulas(self._definition, self._expr, list(self.elasticities), 2 * BUDGET)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "of": self.of,
+            "value": self.value,
+            "elasticities": dict(self.elasticities),
+            "derivatives": dict(self.derivatives),
+            "formulas": {name: text_or_none(f) for name, f in self.formulas.items()}
+            if self._symbolic
+            else None,
+            "caveats": list(self.caveats),
+        }
+
+    def columns(self) -> Mapping[str, Any]:
+        return {
+            "parameter": list(self.elasticities),
+            "value": [current_value(self._definition, name) for name in self.elasticities],
+            "elasticity": list(self.elasticities.values()),
+            "derivative": list(self.derivatives.values()),
+        }
+
+    def document(self) -> list[Block]:
+        rows = [row for row in zip(*self.columns().values(), strict=True) if row[3] != 0]
+        cells = [
+            [Name(name), *(None if math.isnan(x) else x for x in rest)] for name, *rest in rows[:_MOST_SHOWN]
+        ]
+        return [
+            Equations([[Math(self._expr), self.value]]),
+            Paragraph(
+                ("A rise of 1% in a parameter changes ", Math(self._expr), " by its elasticity, in per cent.")
+            ),
+            *([Table(["Parameter", "Value", "Elasticity", "Derivative"], cells)] if cells else []),
+            *map(Paragraph, self._remarks(len(rows) - len(cells))),
+            *(self._formula_blocks([row[0] for row in rows[:_MOST_SHOWN]]) if self._symbolic else ()),
+            *map(Caveat, self.caveats),
+        ]
+
+    def _remarks(self, hidden: int) -> Iterator[str]:
+        if hidden:
+            yield f"{hidden:,} smaller ones are in the JSON and the CSV."
+        if idle := [name for name, slope in self.derivatives.items() if slope == 0]:
+            yield f"No effect here: {listed(idle, most=_MOST_SHOWN)}."
+        for name, parameter in self._definition.constants.items():
+            leaders = sorted(names_in(parameter.value) & self.elasticities.keys()) if parameter.value else []
+            if leaders and self.derivatives.get(name):
+                yield f"`{name}` is defined from {listed(leaders)}, whose rows include its change."
+
+    def _formula_blocks(self, names: Sequence[str]) -> Iterator[Block]:
+        formulas = self._formulas()
+        rows = [
+            [Name(name), Math(formulas[name].expression)]
+            for name in names
+            if formulas[name].expression is not None
+        ]
+        if rows:
+            yield Table(["Parameter", "Elasticity"], rows)
+        if names:
+            yield from conditions_paragraph(formulas[names[0]])
+
+    def plot(self) -> Figure:
+        from compartml.render import plots
+
+        shown = dict([(name, x) for name, x in self.elasticities.items() if abs(x) > 0][:_MOST_DRAWN])
+        if not shown:
+            raise AnalysisError("Every elasticity is zero, so there is nothing to draw.")
+        with plots.new_figure(size=(6.4, 1.1 + 0.27 * len(shown))) as (figure, axes):
+            plots.bar_chart(axes, shown)
+            axes.set_xlabel("Elasticity of " + plots.math_label(self._expr))
+        return figure
+
+
+def elasticity(
+    definition: Definition, of: str, parameters: Sequence[str] | None, at: float | None, symbolic: bool
+) -> Elasticities:
+    definition = at_time(definition, at)
+    expr = read_expression(definition, of, analysis=True)
+    value = value_of(definition, expr)
+    valued = [name for name in definition.constants if name not in unvalued(definition)]
+    names = elements_of(definition, valued if parameters is None else parameters)
+    relative, slopes = (values.tolist() for values in elasticities(definition, expr, names))
+    for k, size in enumerate(relative):
+        if 0 < abs(size) < _ROUNDING:
+            relative[k] = slopes[k] = 0.0
+    order = sorted(
+        range(len(names)), key=lambda k: -round(abs(relative[k]), 9) if math.isfinite(relative[k]) else 1
+    )
+    caveats = caveats_of(definition, expr)
+    if rough := [name for name, size in zip(names, relative, strict=True) if not math.isfinite(size)]:
+        caveats.append(
+            f"There is no elasticity for {listed(rough, most=_MOST_SHOWN)}: the number has no derivative there. "
+            "Two strains or cycles may be tied, or a change would upset a balance that keeps a population "
+            "constant; to move equal birth and death rates together, define one as the other."
+        )
+    if definition.period is not None and hasattr(known_case(definition), "period"):
+        caveats.append(
+            "The elasticities of a periodic R0 are central differences, good to about five digits."
+        )
+    by_name = ({names[k]: values[k] + 0.0 for k in order} for values in (relative, slopes))
+    return Elasticities(
+        of.strip(), value, next(by_name), next(by_name), tuple(caveats), definition, expr, symbolic
+    )

@@ -1,0 +1,247 @@
+"""R0 and its relatives, as users get them. Nothing is derived until it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartml.analysis.reproduction import assumptions, matrices
+from compartml.analysis.reproduction.assumptions import Assumption
+from compartml.analysis.reproduction.case import (
+    R0,
+    Case,
+    Steady,
+    Target,
+    at_time,
+    case_of,
+    controls_of,
+    known_case,
+    lacking,
+    without_controls,
+)
+from compartml.language.definition import Definition
+from compartml.render.result import Result
+from compartml.support.errors import AnalysisError, InputError
+from compartml.symbolic.function import Floats
+from compartml.symbolic.numeric import numeric_model
+
+if TYPE_CHECKING:
+    import sympy
+    from matplotlib.figure import Figure
+
+    from compartml.analysis.reproduction.derivation import Formula, Steps
+    from compartml.render.document import Document
+
+
+def reproduction(definition: Definition, at: float | None, budget: float, short: bool) -> Reproduction:
+    if not 0 <= budget < np.inf:
+        raise InputError(f"The budget must be a number of seconds, zero or more, not {budget}.")
+    held = at_time(definition, at)
+    case_of(held).number()
+    return Reproduction(held, at, budget, short)
+
+
+@dataclass(frozen=True, repr=False)
+class Reproduction(Result):
+    _definition: Definition
+    at: float | None
+    _budget: float
+    _short: bool
+
+    def __repr__(self) -> str:
+        return "<R0: some values are missing>" if self._case.gaps else f"<R0 = {self.value:.7g}>"
+
+    def __float__(self) -> float:
+        return self.value
+
+    @property
+    def value(self) -> float:
+        """The spectral radius of the next-generation matrix. Raises, naming it, if a value it needs is missing."""
+        value = self._number(R0)
+        if value is None:
+            raise lacking(self._definition, self._case.gaps)
+        return value
+
+    @property
+    def formula(self) -> sympy.Expr | None:
+        return self._formula(R0).expression
+
+    @property
+    def why_no_formula(self) -> str | None:
+        return self._formula(R0).reason or None
+
+    @property
+    def conditions(self) -> tuple[sympy.Basic, ...]:
+        """What the formula assumes, beyond the ranges of the parameters."""
+        return self._formula(R0).conditions
+
+    @property
+    def totals(self) -> dict[str, float | None]:
+        """The size of each closed population that the formula names."""
+        formula, unknown = self._formula(R0), bool(self._case.gaps.compartments)
+        named = formula.expression.free_symbols if formula.expression is not None else ()
+        return {s.name: None if unknown else size for s, size in formula.totals.items() if s in named}
+
+    @property
+    def short_form(self) -> tuple[sympy.Expr, dict[sympy.Symbol, sympy.Expr]] | None:
+        """The formula with a name for each total exit rate, and what those names stand for."""
+        steps = self._steps(short=True) if self.formula is not None else None
+        if steps is None or steps.radius is None:
+            return None
+        return steps.radius, dict(steps.exits)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The rows and columns of F and V."""
+        return tuple(self._definition.state_names[k] for k in self._case.infected_of(R0))
+
+    @property
+    def dfe(self) -> dict[str, float | None]:
+        """None where a value is missing, or for a compartment that only counts and so never rests."""
+        case, model = self._case, numeric_model(self._definition)
+        solved = case.free.free if isinstance(case, Steady) else case.orbit.free  # type: ignore[attr-defined]
+        values = np.where(
+            np.isin(np.arange(len(model.states)), [*solved, *model.infected]), case.state, np.nan
+        )
+        if case.gaps:
+            values[values != 0] = np.nan
+        return {
+            name: None if np.isnan(x) else x for name, x in zip(model.states, values.tolist(), strict=True)
+        }
+
+    @property
+    def F(self) -> Floats:
+        return matrices.dense(self._steady.whole.F)
+
+    @property
+    def V(self) -> Floats:
+        return matrices.dense(self._steady.whole.V)
+
+    @property
+    def K(self) -> Floats:
+        """F V^-1 among the compartments that new infections enter, which are `entered`."""
+        return self._steady.whole.small_form()
+
+    @property
+    def entered(self) -> tuple[str, ...]:
+        model = numeric_model(self._definition)
+        return tuple(model.states[k] for k in model.entered)
+
+    @property
+    def type_numbers(self) -> dict[str, float | None]:
+        """For each population that is infected through a force; None if infection persists without it."""
+        entered = numeric_model(self._definition).entered
+        names = (p for p in self._definition.populations if np.isin(self._case.members_of(p), entered).any())
+        return {name: self._number(Target(population=name)) for name in names}
+
+    @property
+    def strains(self) -> dict[str, dict[str, float | None]]:
+        names = self._definition.strains
+        return {
+            name: {"R0": self._number(Target(name)), "invasion": self._invasion(name)[0]} for name in names
+        }
+
+    @property
+    def basic(self) -> float | None:
+        """R0 with every control at zero; None if it does not exist."""
+        if not controls_of(self._definition):
+            return self._number(R0)
+        try:
+            return known_case(without_controls(self._definition)).number()
+        except (AnalysisError, InputError):
+            return None
+
+    @property
+    def period(self) -> float | None:
+        return getattr(self._case, "period", None)
+
+    @property
+    def averaged(self) -> float | None:
+        """Beside a periodic R0, that of F and V averaged over the period."""
+        return None if self.period is None or self._case.gaps else self._case.averaged()  # type: ignore[attr-defined]
+
+    @property
+    def assumptions(self) -> list[Assumption]:
+        case = self._case
+        return (
+            assumptions.checked(case.free, case.whole, bool(case.imports)) if isinstance(case, Steady) else []
+        )
+
+    @property
+    def caveats(self) -> list[str]:
+        held = [] if self.at is None else [
+            f"The inputs are held as they are at t = {self.at:g}. While they change, this number is no threshold."
+        ]  # fmt: skip
+        gaps = self._case.gaps
+        return [*held, *self._case.caveats, *([gaps.description()] if gaps else [])]
+
+    def document(self) -> Document:
+        from compartml.analysis.reproduction.result_view import document
+
+        return document(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        from compartml.analysis.reproduction.result_view import facts
+
+        return facts(self)
+
+    def columns(self) -> Mapping[str, Any]:
+        from compartml.analysis.reproduction.result_view import numbers
+
+        rows = numbers(self)
+        return {"number": [row.name for row in rows], "value": [row.value for row in rows]}
+
+    def plot(self) -> Figure:
+        from compartml.analysis.reproduction.result_plot import plot
+
+        return plot(self)
+
+    @property
+    def _case(self) -> Case:
+        return case_of(self._definition)
+
+    @property
+    def _steady(self) -> Steady:
+        case = known_case(self._definition)
+        if not isinstance(case, Steady):
+            raise AnalysisError(
+                "F and V change over the period. Hold the inputs at one time, with `r0(at=T)`."
+            )
+        return case
+
+    def _number(self, target: Target) -> float | None:
+        """With stand-ins there is still a number, if its formula shows that they play no part in it."""
+        try:
+            value = self._case.number(target)
+        except AnalysisError:
+            return None
+        if self._case.gaps:
+            from compartml.analysis.reproduction.derivation import needs_stand_ins
+
+            return None if needs_stand_ins(self._definition, self._formula(target)) else value
+        return value
+
+    def _invasion(self, strain: str) -> tuple[float | None, str]:
+        """The number, or why there is none."""
+        from compartml.analysis.invasion.numbers import invasion_number
+
+        if len(self._definition.strains) < 2 or self._case.gaps or self.period is not None:
+            return None, ""
+        try:
+            value = invasion_number(self._case.definition, strain)
+        except AnalysisError as error:
+            return None, str(error)
+        return value, "The other strains have no equilibrium to invade." if value is None else ""
+
+    def _formula(self, target: Target) -> Formula:
+        from compartml.analysis.reproduction.derivation import number_formula
+
+        return number_formula(self._definition, target, self._budget)
+
+    def _steps(self, short: bool) -> Steps | None:
+        from compartml.analysis.reproduction.derivation import steps_to_r0
+
+        return steps_to_r0(self._definition, self._budget, short)

@@ -1,0 +1,239 @@
+"""The value, gradient and formula of an expression over subjects.
+
+Compartments, populations and lets in it are taken at the disease-free state, except inside `endemic(...)`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from compartml.analysis.reproduction.batch import Batch, can_stack, one_by_one, r0_batch
+from compartml.analysis.reproduction.case import Steady, chained, controls_of, known_case
+from compartml.analysis.reproduction.preparing import unvalued
+from compartml.analysis.reproduction.varying import current_value, with_numbers
+from compartml.analysis.subjects.crossings import Crossings, find_crossings, search_grid
+from compartml.analysis.subjects.reading import (
+    NUMBERS,
+    Reading,
+    crossing_asked,
+    inner_expression,
+    name_in,
+    number_asked,
+    read,
+    spelled_out,
+)
+from compartml.language.definition import Definition
+from compartml.language.expression import Expr, Subject, walk
+from compartml.language.values import bounds, constant_vector, value_derivatives
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.function import CONSTANTS, STATE, Floats
+
+if TYPE_CHECKING:
+    from compartml.analysis.reproduction.derivation import Formula
+
+_SUBJECTS = 3  # the argument of a reading's function that holds their values
+_NUDGE = 1e-5
+
+
+def value_of(definition: Definition, expr: Expr) -> float:
+    """Raises AnalysisError where a subject does not exist."""
+    reading = read(definition, expr)
+    return float(reading.function(*_point(definition, reading, endemic=False))[0])
+
+
+def gradient_of(definition: Definition, expr: Expr, names: Sequence[str]) -> Floats:
+    """By each parameter or initial value, following definitions; NaN where there is no derivative."""
+    return _gradient(definition, read(definition, expr), names, endemic=False)
+
+
+def formula_of(definition: Definition, expr: Expr, seconds: float | None = None) -> Formula:
+    """Parameters may lack values. Where there is no formula, the result says why."""
+    from compartml.analysis.subjects import formulas
+
+    return formulas.expression_formula(definition, expr, formulas.BUDGET if seconds is None else seconds)
+
+
+def values_of(definition: Definition, expr: Expr, sets: Mapping[str, Floats]) -> Batch:
+    """The value for each of many sets, given as equally long arrays; NaN where it is undefined."""
+    reading = read(definition, expr)
+    batch = Batch(np.full(len(next(iter(sets.values()))), np.nan))
+    if not _is_stacked(definition, expr):
+        one_by_one(definition, sets, np.arange(len(batch.values)), lambda model: value_of(model, expr), batch)
+        return batch
+    parts = []
+    for subject in reading.subjects:
+        model, target = number_asked(definition, subject)
+        idle = controls_of(definition) if subject.kind == "R0_basic" else ()
+        moved = {name: values for name, values in sets.items() if name.partition("[")[0] not in idle}
+        found = r0_batch(model, moved, target)
+        parts.append(np.broadcast_to(found.values, batch.values.shape))
+        batch.reasons.update(found.reasons)
+    point = np.zeros(len(definition.state_names)), constant_vector(definition, sets), 0.0
+    batch.values[:] = reading.function(*point, *([np.stack(parts, axis=-1)] if parts else []))[..., 0]
+    return batch
+
+
+def is_dear(definition: Definition, expr: Expr) -> bool:
+    """Whether values are computed one by one, so that a search must be sparing with them."""
+    return not (_is_stacked(definition, expr) and can_stack(definition))
+
+
+def caveats_of(definition: Definition, expr: Expr) -> list[str]:
+    """What is uncertain about the reproduction numbers in an expression."""
+    nodes = walk(spelled_out(definition, expr))
+    models = [number_asked(definition, n)[0] for n in nodes if isinstance(n, Subject) and n.kind in NUMBERS]
+    return list(dict.fromkeys(caveat for model in models for caveat in known_case(model).caveats))
+
+
+def _is_stacked(definition: Definition, expr: Expr) -> bool:
+    reading = read(definition, expr)
+    return not reading.reads_state and all(subject.kind in NUMBERS for subject in reading.subjects)
+
+
+def crossings_of(
+    definition: Definition,
+    expr: Expr,
+    parameter: str,
+    within: tuple[float, float] | None = None,
+    level: float = 1.0,
+) -> Crossings:
+    """Where the expression equals the level, as one parameter runs over its range or `within` limits."""
+
+    def search() -> Crossings:
+        is_unset = parameter.partition("[")[0] in unvalued(definition)
+        scale = 1.0 if is_unset else abs(current_value(definition, parameter))
+        fine = not is_dear(definition, expr)
+        grid = search_grid(*(within or bounds(definition, parameter)), scale, fine)
+        return find_crossings(lambda x: values_of(definition, expr, {parameter: x}), grid, level, fine)
+
+    return definition.memo(("crossings", expr, parameter, within, level), search)
+
+
+def critical_values(definition: Definition, parameter: str, of: Expr) -> list[float]:
+    return list(crossings_of(definition, of, parameter).values)
+
+
+def critical_value(definition: Definition, subject: Subject) -> float:
+    """Of several, the nearest to the parameter's own value."""
+    parameter, expr = crossing_asked(subject)
+    found = critical_values(definition, parameter, expr)
+    if not found:
+        raise AnalysisError(f"`{parameter}` has no critical value within its range.")
+    own = current_value(definition, parameter) if len(found) > 1 else 0.0
+    return min(found, key=lambda value: abs(value - own))
+
+
+def elasticities(definition: Definition, expr: Expr, names: Sequence[str]) -> tuple[Floats, Floats]:
+    """Those of an expression, and its derivatives. A parameter at zero has elasticity zero."""
+    value = value_of(definition, expr)
+    if value == 0 or not np.isfinite(value):
+        raise AnalysisError(f"An elasticity is a relative change, which a value of {value:g} does not have.")
+    sizes = np.array([current_value(definition, name) for name in names])
+    slopes = gradient_of(definition, expr, names)
+    with np.errstate(invalid="ignore"):
+        return np.where(sizes == 0, 0.0, sizes * slopes / value) + 0.0, slopes
+
+
+def _point(definition: Definition, reading: Reading, endemic: bool) -> tuple[Floats | float, ...]:
+    state = np.zeros(len(definition.state_names))
+    if endemic:
+        from compartml.analysis.equilibria.endemic import endemic_state
+
+        state = endemic_state(definition)
+    elif reading.reads_state:
+        state = known_case(definition).state
+    filled = known_case(definition).definition if unvalued(definition) else definition
+    values = [definition.memo(("value", s), lambda s=s: _value(definition, s)) for s in reading.subjects]  # type: ignore[misc]
+    return state, constant_vector(filled), 0.0, *([np.array(values)] if values else [])
+
+
+def _value(definition: Definition, subject: Subject) -> float:
+    if subject.kind in NUMBERS:
+        model, target = number_asked(definition, subject)
+        return known_case(model).number(target)
+    match subject.kind:
+        case "invasion":
+            return _invasion(definition, name_in(subject, 0))
+        case "elasticity":
+            return float(elasticities(definition, subject.arguments[0], [name_in(subject, 1)])[0][0])
+        case "critical":
+            return critical_value(definition, subject)
+    reading = read(definition, inner_expression(subject))
+    return float(reading.function(*_point(definition, reading, subject.kind == "endemic"))[0])
+
+
+def _invasion(definition: Definition, strain: str) -> float:
+    from compartml.analysis.invasion.numbers import invasion_number
+
+    if (value := invasion_number(definition, strain)) is None:
+        raise AnalysisError(
+            f"`{strain}` has no invasion number: the other strains have no equilibrium to invade."
+        )
+    return value
+
+
+def _gradient(definition: Definition, reading: Reading, names: Sequence[str], endemic: bool) -> Floats:
+    point, function = _point(definition, reading, endemic), reading.function
+    by_state, by_constant = (
+        function.weighted_gradient(group, np.ones(1), *point) for group in (STATE, CONSTANTS)
+    )
+    total = np.zeros(len(names))
+    if function.reads(CONSTANTS).any():
+        total += chained(value_derivatives(definition, names)[0], by_constant)
+    if reading.reads_state:
+        total += (_endemic_shift if endemic else _free_shift)(definition, by_state, names)
+    if reading.subjects:
+        inner = np.array([_subject_gradient(definition, subject, names) for subject in reading.subjects])
+        total += chained(function.by(_SUBJECTS, *point)[0], inner.T)
+    return total
+
+
+def _endemic_shift(definition: Definition, by_state: Floats, names: Sequence[str]) -> Floats:
+    from compartml.analysis.equilibria.endemic import endemic_gradient
+
+    return chained(by_state, endemic_gradient(definition, names))
+
+
+def _free_shift(definition: Definition, by_state: Floats, names: Sequence[str]) -> Floats:
+    case = known_case(definition)
+    if isinstance(case, Steady):
+        return case.followed([case.free.slope(by_state, np.zeros(len(definition.constant_names)))], names)
+    return _differenced(definition, lambda model: float(by_state @ known_case(model).state), names)
+
+
+def _subject_gradient(definition: Definition, subject: Subject, names: Sequence[str]) -> Floats:
+    if subject.kind in NUMBERS:
+        model, target = number_asked(definition, subject)
+        idle = controls_of(definition) if subject.kind == "R0_basic" else ()
+        moves = np.array([name.partition("[")[0] not in idle for name in names])
+        return np.where(moves, known_case(model).gradient(target, names), 0.0)
+    match subject.kind:
+        case "invasion":
+            from compartml.analysis.invasion.numbers import invasion_gradient
+
+            return invasion_gradient(definition, name_in(subject, 0), names)
+        case "elasticity":
+            return _differenced(definition, lambda model: _value(model, subject), names)
+        case "critical":
+            parameter, expr = crossing_asked(subject)
+            there = with_numbers(definition, {parameter: value_of(definition, subject)})
+            own, *others = gradient_of(there, expr, [parameter, *names])
+            return np.where([name == parameter for name in names], 0.0, -np.array(others) / own)
+    return _gradient(definition, read(definition, subject.arguments[0]), names, subject.kind == "endemic")
+
+
+def _differenced(
+    definition: Definition, number: Callable[[Definition], float], names: Sequence[str]
+) -> Floats:
+    """Central differences, for the second derivatives that the gradient of an elasticity needs."""
+
+    def slope(name: str) -> float:
+        value = current_value(definition, name)
+        ends = (value * (1 - _NUDGE), value * (1 + _NUDGE)) if value else (0.0, _NUDGE**2)
+        low, high = (number(with_numbers(definition, {name: end})) for end in ends)
+        return (high - low) / (ends[1] - ends[0]) if abs(high - low) > 1e-13 * abs(high) else 0.0
+
+    return np.array([slope(name) for name in names])

@@ -1,0 +1,228 @@
+"""The formula of an expression over subjects, from the formulas of its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import sympy
+
+from compartml.analysis.reproduction.case import case_of, controls_of
+from compartml.analysis.reproduction.derivation import (
+    BUDGET,
+    Formula,
+    budgeted,
+    checked,
+    free_formula,
+    number_formula,
+)
+from compartml.analysis.reproduction.free_formula import parameter_point
+from compartml.analysis.reproduction.preparing import unvalued
+from compartml.analysis.reproduction.varying import with_numbers
+from compartml.analysis.subjects.evaluator import critical_value, value_of
+from compartml.analysis.subjects.reading import (
+    NUMBERS,
+    crossing_asked,
+    name_in,
+    number_asked,
+    read,
+    spelled_out,
+)
+from compartml.language.definition import Definition
+from compartml.language.expression import Expr, Subject
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.conversion import exact
+from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.solving import branch_at, solve_near
+from compartml.symbolic.tidying import length
+
+__all__ = ["BUDGET", "crossing_formula", "elasticity_formulas", "expression_formula"]
+
+
+def expression_formula(definition: Definition, expr: Expr, seconds: float) -> Formula:
+    whole, reading = spelled_out(definition, expr), read(definition, expr)
+    if isinstance(whole, Subject):
+        return _subject_formula(definition, whole, seconds)
+    parts = {subject: _subject_formula(definition, subject, seconds) for subject in reading.subjects}
+    if lacking := next((part for part in parts.values() if part.expression is None), None):
+        return lacking
+    try:
+        free = free_formula(definition, seconds) if reading.reads_state else None
+        sources = [*parts.values(), *([free] if free else [])]
+        known = {subject: part.expression for subject, part in parts.items()}
+        combined = budgeted(
+            definition, ("formula", whole), seconds, _combined, whole, known, free.state if free else {}
+        )
+    except AnalysisError as error:
+        return Formula(reason=str(error))
+    return Formula(
+        combined,
+        conditions=tuple(dict.fromkeys(condition for source in sources for condition in source.conditions)),
+        totals={symbol: value for source in sources for symbol, value in source.totals.items()},
+        starts={symbol: start for source in sources for symbol, start in source.starts.items()},
+    )
+
+
+def _combined(
+    definition: Definition, whole: Expr, known: Mapping[Subject, sympy.Expr], state: Mapping[str, sympy.Expr]
+) -> sympy.Expr:
+    model = symbolic_model(definition)
+    marks = {subject: sympy.Dummy() for subject in known}
+    outer = model.convert(whole, subject=marks.__getitem__)
+    meanings = {model.states[name]: value for name, value in state.items()}
+    return model.tidy(outer.xreplace(meanings | {marks[subject]: part for subject, part in known.items()}))
+
+
+def _subject_formula(definition: Definition, subject: Subject, seconds: float) -> Formula:
+    if subject.kind == "R0_basic":
+        return _basic_formula(definition, subject, seconds)
+    if subject.kind in NUMBERS:
+        return number_formula(*number_asked(definition, subject), seconds)
+    if subject.kind == "dfe":
+        return expression_formula(definition, subject.arguments[0], seconds)
+    if subject.kind == "elasticity":
+        name = name_in(subject, 1)
+        return elasticity_formulas(definition, subject.arguments[0], [name], seconds)[name]
+    filled = _with_values(definition)
+    if subject.kind == "critical":
+        return crossing_formula(
+            filled, *crossing_asked(subject), critical_value(filled, subject), 1.0, seconds
+        )
+    value = value_of(filled, subject)
+    try:
+        free = free_formula(definition, seconds)
+        found = budgeted(filled, subject, seconds, _at_equilibrium, subject)
+    except AnalysisError as error:
+        return Formula(reason=str(error))
+    return checked(Formula(found, "", free.conditions, free.totals, free.starts), filled, value)
+
+
+def _with_values(definition: Definition) -> Definition:
+    """With stand-ins for the values that are missing."""
+    return case_of(definition).definition if unvalued(definition) else definition
+
+
+def _basic_formula(definition: Definition, subject: Subject, seconds: float) -> Formula:
+    model, target = number_asked(definition, subject)
+    formula = number_formula(model, target, seconds)
+    if formula.expression is None:
+        return formula
+    controls = [sympy.Symbol(e) for name in controls_of(definition) for e in definition.element_names(name)]
+    try:
+        return budgeted(model, subject, seconds, _without, formula, controls)
+    except AnalysisError as error:
+        return Formula(reason=str(error))
+
+
+def _without(definition: Definition, formula: Formula, controls: Sequence[sympy.Symbol]) -> Formula:
+    model = symbolic_model(definition)
+    followers = {s: value for control in controls for s, value in model.following(control).items()}
+
+    def idle(part: sympy.Basic) -> sympy.Basic:
+        for _ in controls:
+            part = part.xreplace(followers)
+        return part.xreplace(dict.fromkeys(controls, sympy.S.Zero))
+
+    conditions = tuple(condition for condition in map(idle, formula.conditions) if condition.free_symbols)
+    return replace(formula, expression=model.tidy(idle(formula.expression)), conditions=conditions)
+
+
+def _at_equilibrium(definition: Definition, subject: Subject) -> sympy.Expr:
+    if subject.kind == "invasion":
+        from compartml.analysis.invasion.formula import invasion_formula
+
+        return invasion_formula(definition, name_in(subject, 0))
+    from compartml.analysis.equilibria.endemic import endemic_formula
+
+    model = symbolic_model(definition)
+    state = {model.states[name]: value for name, value in endemic_formula(definition).items()}
+    return model.tidy(model.convert(subject.arguments[0]).xreplace(state))
+
+
+def elasticity_formulas(
+    definition: Definition, expr: Expr, names: Sequence[str], seconds: float
+) -> dict[str, Formula]:
+    formula = expression_formula(definition, expr, seconds)
+    if formula.expression is None:
+        return dict.fromkeys(names, formula)
+    try:
+        key = ("elasticities", expr, tuple(names))
+        return budgeted(_with_values(definition), key, seconds, _elasticities, formula, names)
+    except AnalysisError as error:
+        return dict.fromkeys(names, Formula(reason=str(error)))
+
+
+def _elasticities(definition: Definition, formula: Formula, names: Sequence[str]) -> dict[str, Formula]:
+    model, point = symbolic_model(definition), {**parameter_point(definition), **formula.totals}
+    smooth, assumed = branch_at(formula.expression, point)
+    found = {}
+    for name in names:
+        parameter = sympy.Symbol(name)
+        moving = _moving_with(definition, parameter, formula)
+        change = sympy.Add(
+            *(_relative_change(smooth, s) * value.diff(parameter) for s, value in moving.items())
+        )
+        # Where a follower is the parameter times a constant, its name cancels only once it is written out.
+        forms = (parameter * change, (parameter * change).xreplace(moving))
+        shortest = min(map(model.tidy, forms[: 1 + (len(moving) > 1)]), key=length)
+        found[name] = replace(formula, expression=shortest, conditions=(*formula.conditions, *assumed))
+    return found
+
+
+def _relative_change(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """The derivative of the logarithm, factor by factor, so that no root is left in it."""
+    if not expression.has(symbol):
+        return sympy.S.Zero
+    if expression.is_Mul:
+        return sympy.Add(*(_relative_change(part, symbol) for part in expression.args))
+    if expression.is_Pow and not expression.exp.has(symbol):
+        return expression.exp * _relative_change(expression.base, symbol)
+    return expression.diff(symbol) / expression
+
+
+def _moving_with(
+    definition: Definition, parameter: sympy.Symbol, formula: Formula
+) -> dict[sympy.Symbol, sympy.Expr]:
+    """The parameter, and the parameters and totals that follow it, each in terms of it."""
+    followers = symbolic_model(definition).following(parameter)
+    totals = {total: start.xreplace(followers) for total, start in formula.starts.items()}
+    return {
+        parameter: parameter,
+        **followers,
+        **{s: start for s, start in totals.items() if start.has(parameter)},
+    }
+
+
+def crossing_formula(
+    definition: Definition, parameter: str, expr: Expr, value: float, level: float, seconds: float
+) -> Formula:
+    """That of one critical `value`. It is derived there, where the model may be on another branch."""
+    there = with_numbers(definition, {parameter: value})
+    formula = expression_formula(there, expr, seconds)
+    if formula.expression is None or parameter not in definition.constant_names:
+        return Formula(reason=formula.reason or "It is an initial value.")
+    try:
+        found = budgeted(
+            definition,
+            ("crossing", expr, parameter, value),
+            seconds,
+            _solved,
+            formula,
+            parameter,
+            value,
+            level,
+        )
+    except AnalysisError as error:
+        text = str(error)
+        return Formula(reason=text[0].upper() + text[1:].rstrip(".") + ".")
+    return checked(found, there, value)
+
+
+def _solved(definition: Definition, formula: Formula, name: str, value: float, level: float) -> Formula:
+    parameter = sympy.Symbol(name)
+    point = {**parameter_point(with_numbers(definition, {name: value})), **formula.totals}
+    moving = _moving_with(definition, parameter, formula)
+    smooth, assumed = branch_at(formula.expression, point)
+    solution = solve_near([smooth.xreplace(moving) - exact(level)], [parameter], point).values[parameter]
+    conditions = (*formula.conditions, *assumed)
+    return replace(formula, expression=symbolic_model(definition).tidy(solution), conditions=conditions)

@@ -1,0 +1,204 @@
+"""The values of one parameter, or the curve in the plane of two, at which R0 is 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartml.analysis.reproduction.case import at_time
+from compartml.analysis.reproduction.result_view import chain, conditions_paragraph, text_or_none
+from compartml.analysis.reproduction.varying import current_value, require_single, with_numbers
+from compartml.analysis.subjects.crossings import Crossings
+from compartml.analysis.subjects.evaluator import caveats_of, crossings_of, is_dear, value_of, values_of
+from compartml.language.definition import Definition
+from compartml.language.expression import Expr
+from compartml.language.overrides import read_expression
+from compartml.language.values import bounds
+from compartml.render.document import Block, Caveat, Equations, Math, Name, Paragraph
+from compartml.render.numbers import format_number
+from compartml.render.result import Result
+from compartml.support.errors import AnalysisError, InputError
+
+if TYPE_CHECKING:
+    import sympy
+    from matplotlib.figure import Figure
+
+    from compartml.analysis.reproduction.derivation import Formula
+
+Limits = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Where does the expression, which the user wrote as `of`, equal the level?"""
+
+    definition: Definition
+    of: str
+    expr: Expr
+    level: float
+
+    @classmethod
+    def asked(cls, definition: Definition, of: str, level: float, at: float | None) -> Question:
+        if not math.isfinite(level):
+            raise InputError(f"The level must be a finite number, not {level}.")
+        held = at_time(definition, at)
+        return cls(held, of.strip(), read_expression(held, of, analysis=True), float(level))
+
+    def checked_limits(self, parameter: str, limits: Sequence[float] | None) -> Limits | None:
+        require_single(self.definition, parameter)
+        if limits is None:
+            return None
+        if len(limits) != 2 or not -math.inf < limits[0] < limits[1] < math.inf:
+            raise InputError(f"The range of `{parameter}` must be two finite numbers, low and then high.")
+        declared = getattr(self.definition.parameters.get(parameter.partition("[")[0]), "range", None)
+        low, high = bounds(self.definition, parameter)
+        if declared is not None and not low <= limits[0] < limits[1] <= high:
+            raise InputError(
+                f"`{parameter}` is declared to lie between {low:g} and {high:g}; keep the range within that."
+            )
+        return float(limits[0]), float(limits[1])
+
+    def present(self, parameter: str) -> float | None:
+        with suppress(InputError):
+            return current_value(self.definition, parameter)
+        return None
+
+    def require_defined(self, heights: np.ndarray, reasons: Mapping[str, int]) -> None:
+        if np.isnan(heights).all():
+            with suppress(InputError):
+                value_of(self.definition, self.expr)
+            raise AnalysisError(
+                f"`{self.of}` is undefined over the whole range. {next(iter(reasons), '')}".strip()
+            )
+
+
+@dataclass(frozen=True, repr=False)
+class Threshold(Result):
+    parameter: str
+    caveats: tuple[str, ...]
+    _question: Question
+    _found: Crossings
+    _limits: Limits | None
+
+    def __repr__(self) -> str:
+        return f"<Threshold of {self.parameter}: {', '.join(f'{x:.7g}' for x in self.critical) or 'none'}>"
+
+    @property
+    def critical(self) -> list[float]:
+        """In rising order; empty if the level is not reached."""
+        return list(self._found.values)
+
+    @property
+    def formulas(self) -> list[sympy.Expr | None]:
+        """One for each critical value."""
+        return [formula.expression for formula in self._formulas()]
+
+    def _formulas(self) -> list[Formula]:
+        from compartml.analysis.subjects.formulas import BUDGET, crossing_formula
+
+        asked = self._question
+        return [
+            crossing_formula(asked.definition, self.parameter, asked.expr, x, asked.level, BUDGET)
+            for x in self.critical
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "of": self._question.of,
+            "level": self._question.level,
+            "parameter": self.parameter,
+            "critical": self.critical,
+            "rising": list(self._found.rising),
+            "formulas": [text_or_none(formula) for formula in self.formulas],
+            "conditions": [list(map(text_or_none, formula.conditions)) for formula in self._formulas()],
+            "searched": self._found.grid[[0, -1]].tolist(),
+            "caveats": list(self.caveats),
+        }
+
+    def columns(self) -> Mapping[str, Any]:
+        return {self.parameter: self.critical, "rising": list(self._found.rising)}
+
+    def document(self) -> list[Block]:
+        blocks = list(self._crossings() if self.critical else self._no_crossing())
+        with suppress(AnalysisError, InputError):
+            asked = self._question
+            now, height = (
+                current_value(asked.definition, self.parameter),
+                value_of(asked.definition, asked.expr),
+            )
+            blocks.append(
+                Paragraph(
+                    ("Now ", Name(self.parameter), " = ", now, " and ", Math(asked.expr), " = ", height, ".")
+                )
+            )
+        return [*blocks, *map(Caveat, self.caveats)]
+
+    def _crossings(self) -> Iterator[Block]:
+        subject, level = Math(self._question.expr), format_number(self._question.level)
+        for value, rising, formula in zip(self.critical, self._found.rising, self._formulas(), strict=True):
+            way = "rises above" if rising else "falls below"
+            yield Paragraph((subject, f" {way} {level} as ", Name(self.parameter), " grows past"))
+            yield Equations([chain(self.parameter, formula.expression, value)])
+            yield from conditions_paragraph(formula)
+
+    def _no_crossing(self) -> Iterator[Block]:
+        grid, heights, level = self._found.grid, self._found.heights, self._question.level
+        low, high = np.nanmin(heights), np.nanmax(heights)
+        extent = ("is ", low) if np.isclose(low, high, 1e-9, 0) else ("runs between ", low, " and ", high)
+        side = (
+            "stays above"
+            if low > level
+            else "stays below"
+            if high < level
+            else "never passes smoothly through"
+        )
+        yield Paragraph(
+            ("No critical value: for ", Name(self.parameter), " from ", grid[0], " to ", grid[-1], ", ")
+            + (Math(self._question.expr), f" {side} {format_number(level)}. It ", *extent, ".")
+        )
+
+    def plot(self) -> Figure:
+        from compartml.render import plots
+
+        asked, now = self._question, self._question.present(self.parameter)
+        grid = np.linspace(*self._drawn_range(now), 25 if is_dear(asked.definition, asked.expr) else 401)
+        with plots.new_figure() as (figure, axes):
+            axes.plot(grid, values_of(asked.definition, asked.expr, {self.parameter: grid}).values)
+            axes.axhline(asked.level, color=plots.GREY, linestyle="--", linewidth=1)
+            for value in self.critical:
+                axes.plot(value, asked.level, "o", color=plots.RED, label=f"Critical: {value:.4g}")
+            if now is not None and grid[0] <= now <= grid[-1]:
+                axes.axvline(now, color=plots.INK, linestyle=":", linewidth=1, label=f"Now: {now:.4g}")
+            axes.set(xlabel=plots.label(self.parameter), ylabel=plots.math_label(asked.expr))
+            plots.legend(figure)
+        return figure
+
+    def _drawn_range(self, now: float | None) -> Limits:
+        if self._limits is not None:
+            return self._limits
+        marks, grid = [*self.critical, now or 0.0], self._found.grid
+        if not any(marks):
+            marks = [1.0]
+        return max(grid[0], 1.5 * min(0.0, *marks)), min(grid[-1], 1.5 * max(0.0, *marks))
+
+
+def threshold(question: Question, parameter: str, limits: Sequence[float] | None) -> Threshold:
+    within = question.checked_limits(parameter, limits)
+    found = crossings_of(question.definition, question.expr, parameter, within, question.level)
+    question.require_defined(found.heights, found.reasons)
+    caveats = [
+        f"`{question.of}` jumps across {question.level:g} at {parameter} = {x:.7g} without taking that value."
+        for x in found.jumps
+    ]
+    undefined = found.grid[np.isnan(found.heights) & (found.grid != 0)]
+    if len(undefined):
+        where = f"for some values of `{parameter}` from {undefined[0]:.4g} to {undefined[-1]:.4g}"
+        caveats.append(f"`{question.of}` is undefined {where}. {next(iter(found.reasons), '')}".strip())
+    for value in found.values:
+        caveats += caveats_of(with_numbers(question.definition, {parameter: value}), question.expr)
+    return Threshold(parameter, tuple(dict.fromkeys(caveats)), question, found, within)

@@ -1,0 +1,38 @@
+from typing import Any
+
+import click
+
+from compartml.cli.options import NUMBER, Vary, examples, vary_option, with_model
+from compartml.cli.output import Output, with_output
+from compartml.cli.reproduction_options import at_option, of_option
+from compartml.model import Model
+
+
+@click.command(
+    epilog=examples(
+        "compartml threshold aldila2022 --vary beta_h",
+        "compartml threshold handari2023 --vary p=0:0.1 --vary q=0:0.1 --plot map.svg",
+    )
+)
+@with_model
+@vary_option(
+    required=True,
+    most=2,
+    needs_range=False,
+    help="The parameter to solve for. Give two, each with a range, for a map.",
+)
+@of_option
+@click.option("--level", type=NUMBER, default=1.0, metavar="X", help="The value to reach.  [default: 1]")
+@at_option
+@with_output(plot=True)
+def command(model: Model, vary: tuple[Vary, ...], output: Output, **question: Any) -> None:
+    """Find where R0 crosses 1.
+
+    With one parameter: its critical values, and their formulas where there are any. With two: R0 over their
+    plane, and the curve on which it is 1.
+    """
+    ranges: dict[str, Any] = {each.name: None if each.low is None else (each.low, each.high) for each in vary}
+    if len(vary) == 1:
+        output.emit(model.threshold(*ranges, *ranges.values(), **question))
+    else:
+        output.emit(model.threshold_map(ranges, points=[each.count for each in vary], **question))
