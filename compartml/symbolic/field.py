@@ -14,6 +14,18 @@ from compartml.symbolic.conversion import exact
 Polynomial = Any  # flint.fmpz_mpoly
 
 
+def factorization(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
+    """The content, and irreducible factors with their powers."""
+    try:
+        return polynomial.factor()
+    except OverflowError:
+        # python-flint cannot sort integer factors with coefficients past 2^63. Over the rationals it can.
+        context = polynomial.context()
+        rationals = flint.fmpq_mpoly_ctx.get(context.names(), context.ordering())
+        content, parts = rationals.from_dict(polynomial.to_dict()).factor()
+        return int(content), [(context.from_dict({m: c.p for m, c in p.terms()}), k) for p, k in parts]
+
+
 class Ratio:
     """A quotient of polynomials in lowest terms."""
 
@@ -60,7 +72,7 @@ class Ratio:
 
     def factors(self) -> tuple[sympy.Rational, list[tuple[Polynomial, int]]]:
         """A number, and irreducible factors with their powers, which are negative below the line."""
-        (top, above), (bottom, below) = self.top.factor(), self.bottom.factor()
+        (top, above), (bottom, below) = factorization(self.top), factorization(self.bottom)
         powers = [*((part, int(power)) for part, power in above), *((p, -int(power)) for p, power in below)]
         return sympy.Rational(int(top), int(bottom)), powers
 

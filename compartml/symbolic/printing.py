@@ -31,7 +31,7 @@ def to_expression(formula: sympy.Basic) -> Expr:
     if formula.is_Mul or formula.is_Rational or (formula.is_Pow and formula.exp.could_extract_minus_sign()):
         return _product(formula)
     if formula.is_Pow:
-        if formula.exp == sympy.S.Half:
+        if _is_root(formula):
             return Call("sqrt", (to_expression(formula.base),))
         return Binary("^", to_expression(formula.base), to_expression(formula.exp))
     if isinstance(formula, sympy.Piecewise):
@@ -70,6 +70,10 @@ def _is_negative(term: sympy.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0] < 0)
 
 
+def _is_root(part: sympy.Expr) -> bool:
+    return bool(part.is_Pow and part.exp == sympy.S.Half)
+
+
 def _rank(part: sympy.Expr) -> tuple[int, int, list[str], str]:
     """Numbers, names, functions, then brackets; short before long; alphabetical."""
     base = part.base if part.is_Pow and part.exp.is_Integer else part
@@ -80,7 +84,10 @@ def _rank(part: sympy.Expr) -> tuple[int, int, list[str], str]:
 
 def _sum(formula: sympy.Add) -> Expr:
     """What is subtracted goes last, except from a leading number: `1 - p + theta * p`."""
-    terms = sorted(formula.args, key=lambda term: (_is_negative(term), *_rank(term)[1:]))
+    if all(term.as_coeff_Mul()[0] in (sympy.S.Half, -sympy.S.Half) for term in formula.args):
+        # sympy multiplies out the half of the quadratic formula.
+        return Binary("/", to_expression(2 * formula), algebra.TWO)
+    terms = sorted(formula.args, key=lambda term: (_is_negative(term), _is_root(term), *_rank(term)[1:]))
     if terms[0].is_number:
         terms[1:] = sorted(terms[1:], key=lambda term: not _is_negative(term))
     return Add(tuple(map(to_expression, terms)))
@@ -101,7 +108,7 @@ def _product(formula: sympy.Expr) -> Expr:
 
 def _one_root(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr]:
     """sympy splits sqrt(2 * x) in two."""
-    roots = [part for part in parts if part.is_Pow and part.exp == sympy.S.Half]
+    roots = [part for part in parts if _is_root(part)]
     if len(roots) != 2 or not any(root.base.is_Rational for root in roots):
         return list(parts)
     joined = sympy.Pow(sympy.Mul(*(root.base for root in roots)), sympy.S.Half, evaluate=False)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from compartml.symbolic.field import Field, Polynomial, Ratio
+from compartml.symbolic.field import Field, Polynomial, Ratio, factorization
 from compartml.symbolic.rational import cancel, in_field
 
 Terms = dict[tuple[int, ...], int]
@@ -182,7 +182,7 @@ def _is_mixed(part: Polynomial) -> bool:
 
 def _flat_length(part: Polynomial) -> int:
     """The length once factored, with each factor expanded."""
-    terms = (powers for factor, _ in part.factor()[1] for powers in factor.monoms())
+    terms = (powers for factor, _ in factorization(part)[1] for powers in factor.monoms())
     return sum(max(1, len(powers) - powers.count(0)) for powers in terms)
 
 
@@ -230,6 +230,8 @@ def _spread(product: sympy.Expr) -> sympy.Expr:
     powers = product.as_powers_dict() if product.is_Mul else {}
     below = {base: -power for base, power in powers.items() if power.is_Integer and power < 0}
     for total in sorted((base for base, power in powers.items() if base.is_Add and power == 1), key=length):
+        if any(term.could_extract_minus_sign() for term in total.args):
+            continue
         shared = _factors_within(total) & below.keys()
         divisor = sympy.Mul(*(base ** below.pop(base) for base in shared))
         routes = sympy.Add(*(_spread(term / divisor) for term in total.args))

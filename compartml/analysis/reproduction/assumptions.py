@@ -8,15 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.disease_free import DiseaseFree, listed
+from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO, DiseaseFree, listed
 from compartml.analysis.reproduction.generation import Generation, next_generation
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 
-# So small that it changes no sum, yet `I > 0` holds: a choice is made as it is for the first few cases.
-JUST_ABOVE_ZERO = 1e-60
 LEVELS = (0.0, JUST_ABOVE_ZERO)
 _FEW_CASES = 10.0 ** -np.array([3, 6, 9, 12, 16, 30])
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from compartml.analysis.reproduction import assumptions, preparing
 from compartml.analysis.reproduction.case import R0, Target, case_of, known_case
-from compartml.analysis.reproduction.disease_free import come_to_rest, free_system, other_starts
+from compartml.analysis.reproduction.disease_free import come_to_rest, free_system, is_deserted, other_starts
 from compartml.analysis.reproduction.generation import next_generation, strain_indices
 from compartml.analysis.reproduction.settling import FreeSystem
 from compartml.analysis.reproduction.susceptibles import returned
@@ -150,7 +150,7 @@ def _by_stacks(definition: Definition, sets: Sets, rows: np.ndarray, target: Tar
         free, system = free_system(definition, totals)
         fits = pending[system.conserves(constants[pending]) | (pending == model_row)]
         states, growth = _rests(definition, free, system, starts[fits], constants[fits])
-        is_stable = (growth < 0) & (states.any(axis=1) | (not len(free)))
+        is_stable = (growth < 0) & ~is_deserted(definition, states, constants[fits])
         # A singular set may have a total more, which shows when its own turn comes.
         is_open = system.is_singular(constants[fits]) & ~is_stable
         is_open &= not is_open[fits == model_row].any()

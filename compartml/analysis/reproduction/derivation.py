@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import sympy
 
 from compartml.analysis.reproduction.case import R0, Case, Steady, Target, case_of
+from compartml.analysis.reproduction.conditions import staying_finite
 from compartml.analysis.reproduction.formula import Linearised, Rows, linearised
 from compartml.analysis.reproduction.free_formula import (
-    FreeFormula,
-    comparison,
+    StateFormula,
     disease_free_formula,
     parameter_point,
 )
@@ -21,7 +21,6 @@ from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.budget import OutOfTime, within
 from compartml.symbolic.model import symbolic_model
-from compartml.symbolic.signs import sign
 from compartml.symbolic.tidying import length, value_at
 
 Answer = TypeVar("Answer")
@@ -77,7 +76,7 @@ def budgeted(
     return outcomes[key]
 
 
-def free_formula(definition: Definition, seconds: float = BUDGET) -> FreeFormula:
+def free_formula(definition: Definition, seconds: float = BUDGET) -> StateFormula:
     """Raises AnalysisError, with the reason, where there is none."""
     case = case_of(definition)
     _require_tractable(case, seconds)
@@ -148,34 +147,24 @@ def _names(case: Case, target: Target) -> tuple[list[str], list[str] | None]:
     return [states[k] for k in case.infected_of(target)], counted
 
 
-def _linearised(definition: Definition, free: FreeFormula, infected: Sequence[str]) -> Linearised:
+def _linearised(definition: Definition, free: StateFormula, infected: Sequence[str]) -> Linearised:
     found = linearised(definition, free.state, infected, free.totals)
     gains, losses = ([[e.xreplace(free.imports) for e in row] for row in rows] for rows in (found.F, found.V))
     return replace(found, F=gains, V=losses)
 
 
 def _number_formula(
-    definition: Definition, free: FreeFormula, infected: Sequence[str], counted: Sequence[str] | None
+    definition: Definition, free: StateFormula, infected: Sequence[str], counted: Sequence[str] | None
 ) -> Formula:
     found = _linearised(definition, free, infected)
     radius = (found if counted is None else found.counting(counted)).radius()
-    conditions = dict.fromkeys((*free.conditions, *found.conditions, *_finite(radius, found)))
+    conditions = dict.fromkeys(
+        (*free.conditions, *found.conditions, *staying_finite(radius, found.model, found.point))
+    )
     return Formula(radius, "", tuple(conditions), free.totals, free.starts)
 
 
-def _finite(radius: sympy.Expr, found: Linearised) -> list[sympy.Basic]:
-    """A difference below the line is a net rate of leaving, and the formula is void once it is not positive."""
-    below = (power.base for power in radius.atoms(sympy.Pow) if power.exp.is_negative and power.base.is_Add)
-    open_ones = (
-        part for part in sorted(below, key=sympy.default_sort_key) if sign(part, found.model.ranges) is None
-    )
-    conditions = (
-        comparison(sympy.Gt, part, found.model) for part in open_ones if value_at(part, found.point) > 0
-    )
-    return [condition for condition in conditions if condition is not None]
-
-
-def _steps(definition: Definition, free: FreeFormula, infected: Sequence[str], short: bool) -> Steps:
+def _steps(definition: Definition, free: StateFormula, infected: Sequence[str], short: bool) -> Steps:
     found, tidy = _linearised(definition, free, infected), symbolic_model(definition).tidy
     found = replace(found, V=[[_exit_rate(entry, tidy) for entry in row] for row in found.V])
     exits: dict[sympy.Symbol, sympy.Expr] = {}

@@ -17,6 +17,9 @@ from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import CONSTANTS, Floats
 from compartml.symbolic.numeric import numeric_model
 
+# So small that it changes no sum, yet `I > 0` holds: a choice is made as it is for the first few cases.
+JUST_ABOVE_ZERO = 1e-60
+
 
 @dataclass(frozen=True)
 class Slope:
@@ -88,11 +91,13 @@ def _find(definition: Definition) -> DiseaseFree:
         return DiseaseFree(definition, state, constants, totals, free, system, True, False, ())
     start = returned_start(definition)[free]
     rest = come_to_rest(definition, free, system, start[None], constants[None])
-    if np.isnan(rest.states[0]).any():
-        raise AnalysisError(_restless(definition, free, system, start, constants))
     state[free] = rest.states[0]
-    if not state.any():
-        raise AnalysisError(_DIES_OUT)
+    is_empty = is_deserted(definition, state, constants)
+    # Births in proportion that outrun deaths leave only an empty state, and that an unstable one.
+    if np.isnan(state).any() or (rest.growth[0] > 0 and (is_empty or extinct_populations(definition, state))):
+        raise AnalysisError(_restless(definition, free, system, start, constants))
+    if is_empty:
+        raise AnalysisError(DIES_OUT)
     caveats = tuple(_caveats(definition, state, rest))
     stable, rivals = bool(rest.growth[0] < 0), bool(rest.has_rivals[0])
     return DiseaseFree(definition, state, constants, totals, free, system, stable, rivals, caveats)
@@ -147,9 +152,25 @@ def living_groups(definition: Definition) -> dict[str, np.ndarray]:
     return {name: numeric_model(definition).indices(members) for name, members in groups.items()}
 
 
+def _can_be_infected(definition: Definition, state: Floats, constants: Floats) -> np.ndarray:
+    """By state. Empty compartments do not settle it: the susceptibles may be written as `N - I - R`."""
+    model, beside = numeric_model(definition), state.copy()
+    beside[..., model.infected] = JUST_ABOVE_ZERO
+    # Far less than the infected themselves is what they do to each other.
+    return model.new_infections(beside, constants) > JUST_ABOVE_ZERO**1.5
+
+
+def is_deserted(definition: Definition, state: Floats, constants: Floats) -> np.ndarray:
+    return ~(state.any(axis=-1) | _can_be_infected(definition, state, constants).any(axis=-1))
+
+
 def extinct_populations(definition: Definition, state: Floats) -> list[str]:
-    groups = living_groups(definition)
-    return [name for name in definition.populations if name in groups and not state[groups[name]].any()]
+    """The hosts of which none are left."""
+    model = numeric_model(definition)
+    present = (state != 0) | _can_be_infected(definition, state, constant_vector(definition))
+    members = {name: model.indices(definition.members(name)) for name in definition.populations}
+    hosts = (name for name, own in members.items() if np.isin(own, model.entered).any())
+    return [name for name in hosts if name in living_groups(definition) and not present[members[name]].any()]
 
 
 def listed(names: Iterable[str], most: int = 6) -> str:
@@ -166,7 +187,7 @@ def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]
             "there (it may cycle), and R0 is not a threshold."
         )
     elif rest.growth[0] == 0:
-        yield "The disease-free state could not be shown to be stable without infection; R0 may not be a threshold."
+        yield "The disease-free state could not be shown to be stable, so R0 may not be a threshold."
     if rest.has_rivals[0]:
         yield (
             "Without infection the model has more than one stable state. R0 belongs to the one shown; "
@@ -179,23 +200,21 @@ def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]
 _FOR_THE_START = (
     "For the reproduction number at the start and later, ask for the effective one (`--until T`)."
 )
-_DIES_OUT = (
+DIES_OUT = (
     "Without infection the whole population dies out, or was never there, so there is no disease-free state "
     "to take R0 at. Give initial values, and births that balance any deaths. " + _FOR_THE_START
 )
 
 
 def _restless(definition: Definition, free: np.ndarray, system: FreeSystem, start: Floats, c: Floats) -> str:
-    rates = system.rates(start, c)
-    if not np.isfinite(system.rates(start + 1, c)).all():
-        return (
-            "With nobody infected, the equations do not give finite rates, so there is no disease-free state."
-        )
+    rates = system.rates(start + 1, c)
+    if not np.isfinite(rates).all():
+        return "There is no disease-free state: with nobody infected, the rates are not finite."
     if not system.is_linear:
         rates = system.settle(start[None] + 1, c[None], 1.0)[1][0] - 1e6 * (start + 1)
     growing = listed(definition.state_names[k] for k in free[rates > 0])
     trouble = f"{growing} would grow without bound" if growing else "the population does not come to rest"
     return (
         f"There is no disease-free equilibrium: without infection, {trouble}. Balance births and deaths, or "
-        "write the model in fractions of the population. " + _FOR_THE_START
+        "write the model in fractions (`compartml reduce --fractions`). " + _FOR_THE_START
     )

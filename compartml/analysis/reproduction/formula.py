@@ -16,12 +16,13 @@ import numpy as np
 import sympy
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.assumptions import JUST_ABOVE_ZERO
-from compartml.analysis.reproduction.free_formula import lasting, parameter_point
+from compartml.analysis.reproduction.conditions import from_choices
+from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO
+from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
-from compartml.symbolic.field import Field, Ratio, characteristic, solve
+from compartml.symbolic.field import Field, Ratio, characteristic, factorization, solve
 from compartml.symbolic.model import SymbolicModel, symbolic_model
 from compartml.symbolic.solving import Point, branch_at
 from compartml.symbolic.tidying import value_at
@@ -90,9 +91,9 @@ class Linearised:
             (a, b), (c, d) = ([field.expression(entry) for entry in row] for row in small)
             a, d, across = tidy(a), tidy(d), tidy(4 * b * c)
             gap = (a - d if a != 0 else d) ** 2
-            return sympy.Mul(sympy.S.Half, a + d + sympy.sqrt(gap + across), evaluate=False)
+            return (a + d + sympy.sqrt(gap + across)) / 2
         total, product = tidy(-factor[1] / factor[0]), tidy(4 * factor[2] / factor[0])
-        return sympy.Mul(sympy.S.Half, total + sympy.sqrt(total**2 - product), evaluate=False)
+        return (total + sympy.sqrt(total**2 - product)) / 2
 
 
 def linearised(
@@ -121,7 +122,9 @@ def linearised(
     ):
         raise AnalysisError("The rates have no derivative in closed form where nobody is infected.")
     gains = [[rational.cancel(entry) if entry != 0 else entry for entry in row] for row in gains]
-    return Linearised(model, infected, gains, _difference(gains, changes), point, lasting(assumed, at))
+    return Linearised(
+        model, infected, gains, _difference(gains, changes), point, from_choices(assumed, at, model)
+    )
 
 
 def radius_formula(
@@ -178,7 +181,7 @@ def _factors(small: list[list[Ratio]], field: Field) -> tuple[int, list[list[sym
     polynomial, place = field.zero, field.generators.index(_ROOT)
     for part in parts:
         polynomial = polynomial * field.ratio(_ROOT) + part
-    factors = [(factor.degrees()[place], factor) for factor, _ in polynomial.top.factor()[1]]
+    factors = [(factor.degrees()[place], factor) for factor, _ in factorization(polynomial.top)[1]]
     solvable = [factor for degree, factor in factors if 1 <= degree <= 2]
     if not solvable:
         degree = max(degree for degree, _ in factors)

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from compartml.analysis.reproduction import assumptions, matrices
 from compartml.analysis.reproduction.case import R0, Case, Target
-from compartml.analysis.reproduction.disease_free import extinct_populations, listed
+from compartml.analysis.reproduction.disease_free import DIES_OUT, extinct_populations, is_deserted, listed
 from compartml.analysis.reproduction.generation import Generation, next_generation
 from compartml.analysis.reproduction.orbit import Mesh, Orbit, repeats_exactly
 from compartml.analysis.reproduction.schedule import repeats
@@ -98,10 +98,8 @@ class Periodic(Case):
     def _level(self) -> float:
         """How many infected to linearise at: none, unless the rates are only defined beside that."""
         mesh = self.orbit.mesh(_FIRST_STEPS)
-        if not mesh.states.any() and len(self.orbit.free):
-            raise AnalysisError(
-                "Without infection the whole population dies out, so there is no periodic R0."
-            )
+        if is_deserted(self.definition, mesh.states, mesh.constants).all():
+            raise AnalysisError(DIES_OUT)
         points = zip(mesh.states[::8, 0], mesh.constants[::8, 0], mesh.times[::8, 0], strict=True)
         found = [assumptions.linearise(self.definition, *point) for point in list(points)[:8]]
         return max(float(generation.point[0][generation.infected[0]]) for generation in found)

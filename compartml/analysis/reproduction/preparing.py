@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from compartml.analysis.reproduction.assumptions import JUST_ABOVE_ZERO
-from compartml.analysis.reproduction.disease_free import listed
+from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO, listed
 from compartml.language.definition import Definition
 from compartml.language.overrides import with_values
 from compartml.language.values import bounds, constant_vector, initial_vector

@@ -70,7 +70,10 @@ class _Origins:
     def _first_of_population(self, name: str) -> str | None:
         population = self.flat.compartments[name].population
         members = self.flat.members(population) if population else ()
-        return next((member for member in members if member not in self.infected), None)
+        feeding = {
+            source for target in self.infected.intersection(members) for source in self.sources[target]
+        }
+        return next((member for member in members if member in feeding - self.infected), None)
 
     def _read_equations(self) -> None:
         """Equations do not say who moves where: a gain is matched with a loss that has its force or rates."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import sympy
 
 from compartml.analysis.reproduction.case import case_of, controls_of
@@ -16,7 +17,7 @@ from compartml.analysis.reproduction.derivation import (
     free_formula,
     number_formula,
 )
-from compartml.analysis.reproduction.free_formula import parameter_point
+from compartml.analysis.reproduction.free_formula import StateFormula, closed_form, parameter_point
 from compartml.analysis.reproduction.preparing import unvalued
 from compartml.analysis.reproduction.varying import with_numbers
 from compartml.analysis.subjects.evaluator import critical_value, value_of
@@ -31,6 +32,7 @@ from compartml.analysis.subjects.reading import (
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Subject
 from compartml.support.errors import AnalysisError
+from compartml.symbolic.conservation import conserved_totals
 from compartml.symbolic.conversion import exact
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.solving import branch_at, solve_near
@@ -90,11 +92,13 @@ def _subject_formula(definition: Definition, subject: Subject, seconds: float) -
         )
     value = value_of(filled, subject)
     try:
-        free = free_formula(definition, seconds)
-        found = budgeted(filled, subject, seconds, _at_equilibrium, subject)
+        if subject.kind == "invasion":
+            found = budgeted(filled, subject, seconds, _invasion, subject, free_formula(definition, seconds))
+        else:
+            found = budgeted(filled, subject, seconds, _endemic, subject)
     except AnalysisError as error:
         return Formula(reason=str(error))
-    return checked(Formula(found, "", free.conditions, free.totals, free.starts), filled, value)
+    return checked(found, filled, value)
 
 
 def _with_values(definition: Definition) -> Definition:
@@ -127,16 +131,23 @@ def _without(definition: Definition, formula: Formula, controls: Sequence[sympy.
     return replace(formula, expression=model.tidy(idle(formula.expression)), conditions=conditions)
 
 
-def _at_equilibrium(definition: Definition, subject: Subject) -> sympy.Expr:
-    if subject.kind == "invasion":
-        from compartml.analysis.invasion.formula import invasion_formula
+def _invasion(definition: Definition, subject: Subject, free: StateFormula) -> Formula:
+    from compartml.analysis.invasion.formula import invasion_formula
 
-        return invasion_formula(definition, name_in(subject, 0))
-    from compartml.analysis.equilibria.endemic import endemic_formula
+    found = invasion_formula(definition, name_in(subject, 0))
+    return Formula(found, "", free.conditions, free.totals, free.starts)
 
-    model = symbolic_model(definition)
-    state = {model.states[name]: value for name, value in endemic_formula(definition).items()}
-    return model.tidy(model.convert(subject.arguments[0]).xreplace(state))
+
+def _endemic(definition: Definition, subject: Subject) -> Formula:
+    from compartml.analysis.equilibria.endemic import endemic_state
+
+    model, numbers = symbolic_model(definition), endemic_state(definition)
+    resting = np.flatnonzero(np.isfinite(numbers))
+    totals = conserved_totals(definition, among=resting)
+    found = closed_form(definition, "The endemic state", np.nan_to_num(numbers), resting, totals)
+    state = {model.states[name]: value for name, value in found.state.items()}
+    expression = model.tidy(model.convert(subject.arguments[0]).xreplace(state))
+    return Formula(expression, "", found.conditions, found.totals, found.starts)
 
 
 def elasticity_formulas(
