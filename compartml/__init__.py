@@ -2,6 +2,7 @@
 
 from compartml.language.diagnostics import ModelError
 from compartml.model import Model, load, parse
+from compartml.model.exchanging import import_sbml
 from compartml.support.errors import AnalysisError, CompartmlError, InputError, SolverError
 from compartml.support.version import VERSION as __version__
 
@@ -13,6 +14,7 @@ __all__ = [
     "ModelError",
     "SolverError",
     "__version__",
+    "import_sbml",
     "load",
     "parse",
 ]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from compartml.language import limits, syntax
-from compartml.language.declarations import Statement
+from compartml.language.algebra import is_zero
+from compartml.language.declarations import Flow, Statement
 from compartml.language.diagnostics import ModelError, fault
 from compartml.language.draft import Draft
 from compartml.language.expression import Expr
@@ -51,7 +52,7 @@ class _Composer:
         self.draft.header = headers[0] if headers else None
         for header in headers[1:]:
             self.reader.findings.add("duplicate-name", header.span, name="model", first=headers[0].span)
-        waiting = []
+        waiting: list[Statement] = []
         for step in (each for each in statements if isinstance(each, _STEPS)):
             # A removal goes first so that its name can be declared anew, unless a `use` may need it.
             is_removal = isinstance(step, syntax.Remove | syntax.RemoveFlow)
@@ -81,7 +82,7 @@ class _Composer:
         try:
             self._apply([step], Substitution(self.draft, {}, None))
         except ModelError as error:
-            if self.applied > limits.STATEMENTS:
+            if self.applied > limits.MECHANISM_STEPS:
                 raise
             self.reader.findings.extend(error.diagnostics)
 
@@ -144,13 +145,13 @@ class _Composer:
                 self._use(statement)
             elif isinstance(statement, _EDITS):
                 self.draft.edit(statement)
-            else:
+            elif not _is_idle(statement):
                 self.draft.add(statement)
 
     def _count(self, span: Span) -> None:
         self.applied += 1
-        if self.applied > limits.STATEMENTS:
-            raise fault("too-large", span, what="statements", limit=limits.STATEMENTS)
+        if self.applied > limits.MECHANISM_STEPS:
+            raise fault("too-large", span, what="statements from mechanisms", limit=limits.MECHANISM_STEPS)
 
     def _use(self, use: syntax.Use) -> None:
         mechanism = self._mechanism(use)
@@ -164,10 +165,17 @@ class _Composer:
             self.in_use.pop()
 
     def _mechanism(self, use: syntax.Use) -> syntax.Mechanism:
+        if use.name in self.mechanisms:
+            return self.mechanisms[use.name]
         library = bundled_mechanisms()
-        if use.name not in self.mechanisms and use.name in library:
+        if use.name in library:
             self._read_with_includes(read_source(library[use.name]))
         if use.name not in self.mechanisms:
             advice = suggestion(use.name, [*self.mechanisms, *library])
             raise fault("unknown-name", use.span, advice, kind="mechanism", name=use.name)
         return self.mechanisms[use.name]
+
+
+def _is_idle(statement: Statement) -> bool:
+    """An unnamed flow that a mechanism's arguments have made zero is left out."""
+    return isinstance(statement, Flow) and statement.name is None and is_zero(statement.rate)

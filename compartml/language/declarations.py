@@ -49,6 +49,9 @@ class Range:
     low_included: bool = True
     high_included: bool = True
 
+    def written(self, low: str, high: str) -> str:
+        return f"{'[' if self.low_included else '('}{low}, {high}{']' if self.high_included else ')'}"
+
 
 @dataclass(frozen=True)
 class Parameter(Statement):

@@ -126,10 +126,7 @@ class Definition:
         """The dimensions of anything that a `Ref` can name."""
         if name in self.compartments:
             return self.compartments[name].dimensions
-        if name in self.parameters:
-            return self.parameters[name].domain.dimensions
-        formula = self.formulas.get(name) or self.outputs.get(name) or self.quantities.get(name)
-        return (formula or self.totals[name]).domain.dimensions
+        return (self.defined.get(name) or self.totals[name]).domain.dimensions
 
     def element_names(self, name: str) -> list[str]:
         """`S[child,1]`, `S[child,2]`, ...: last index fastest. A scalar has only its own name."""
@@ -138,6 +135,11 @@ class Definition:
 
     def members(self, population: str) -> tuple[str, ...]:
         return tuple(name for name, member in self.compartments.items() if member.population == population)
+
+    @cached_property
+    def defined(self) -> Mapping[str, Parameter | Formula]:
+        """Everything that the file defines by an expression: parameters, formulas, outputs, quantities."""
+        return {**self.parameters, **self.formulas, **self.outputs, **self.quantities}
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:
@@ -193,7 +195,8 @@ class Definition:
             domain = fresh_domain(population.dimensions, set())
             parts = [self._summed(member, domain) for member in self.members(name)]
             totals[name] = Formula(name, "total", add(parts), domain, span=population.span)
-        for group in (*self.populations.values(), *self.compartments.values()):
+        groups: list[Population | Compartment] = [*self.populations.values(), *self.compartments.values()]
+        for group in groups:
             if group.dimensions:
                 domain = fresh_domain(group.dimensions, set())
                 value = sum_over(domain, Ref(group.name, domain.counters))
@@ -256,7 +259,7 @@ class Definition:
 
     @cached_property
     def _direct_needs(self) -> Mapping[str, set[str]]:
-        named = {**self.parameters, **self.totals, **self.formulas, **self.outputs, **self.quantities}
+        named = {**self.defined, **self.totals}
         return {name: names_in(item.value) for name, item in named.items() if item.value is not None}
 
     @cached_property

@@ -1,6 +1,7 @@
 """A model being put together from statements, before any name is resolved."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -90,7 +91,7 @@ class Draft:
         if earlier is statement or _restates(statement, earlier):
             return
         advice = ""
-        if statement.span.via is not None and statement.span.source != earlier.span.source:
+        if statement.span.via is not None:
             advice = "End the `use` line with `as second` (or any word), which is added to its names."
         elif statement.span.source != earlier.span.source:
             advice = "To change it, start the line with `replace`."
@@ -104,7 +105,15 @@ class Draft:
                 self.findings.add("duplicate-name", assignment.span, name=name, first=earlier.span)
             assignment = _building_on(assignment, earlier)
             self.initial.remove(earlier)
-        self.initial.append(assignment)
+        # Within a file, a value for one stratum wins over one for many, whichever comes first.
+        narrower = (
+            place
+            for place, each in enumerate(self.initial)
+            if each.target.name == assignment.target.name
+            and each.span.source == assignment.span.source
+            and _breadth(each) < _breadth(assignment)
+        )
+        self.initial.insert(next(narrower, len(self.initial)), assignment)
 
     def holds(self, edit: Statement) -> bool:
         """Whether the thing that a `replace` or `remove` is about exists yet."""
@@ -213,6 +222,12 @@ def _restates(statement: Statement, earlier: Statement) -> bool:
     return isinstance(statement, syntax.TimeUnit | syntax.Period) and statement == earlier
 
 
+def _breadth(assignment: Assignment) -> float:
+    if not assignment.target.indices:
+        return math.inf
+    return len(assignment.domain.binders) - (assignment.domain.condition is not None) / 2
+
+
 def _same_place(first: Assignment, second: Assignment) -> bool:
     return first.target == second.target and first.domain == second.domain
 
@@ -244,8 +259,7 @@ def _replacement(old: Statement, new: Statement) -> Statement:
 
 def _with_old_value(value: Expr, old: Parameter | Formula) -> Expr:
     def earlier(node: Expr) -> Expr | None:
-        is_own = isinstance(node, Ref) and node.name == old.name
-        return written_value(old, node.indices) if is_own else None  # type: ignore[attr-defined]
+        return written_value(old, node.indices) if isinstance(node, Ref) and node.name == old.name else None
 
     rewritten = rewrite(value, earlier)
     require_modest(rewritten, value.span)

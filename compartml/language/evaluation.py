@@ -91,8 +91,7 @@ class Evaluator:
             return []
         if name in definition.compartments:
             return definition.memo("initial by name", self._initial_by_name).get(name, [])
-        item: Any = definition.parameters.get(name) or definition.formulas.get(name)
-        item = item or definition.outputs.get(name) or definition.totals[name]
+        item = definition.defined.get(name) or definition.totals[name]
         if item.value is None:
             raise fault("missing-value", item.span, name=name)
         return [Assignment(Ref(name, item.domain.counters), item.value, item.domain)]

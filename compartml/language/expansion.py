@@ -82,9 +82,8 @@ class Specialiser:
         indices: list[Expr] = []
         for index, name in zip(ref.indices, self.definition.dimensions_of(ref.name), strict=True):
             dimension, stratum = self.definition.dimensions[name], int(stratum_value(index, counters))
-            indices.append(
-                number(stratum) if dimension.is_numeric else Label(dimension.labels[stratum], stratum)
-            )
+            is_named = not dimension.is_numeric and 0 <= stratum < len(dimension.labels)
+            indices.append(Label(dimension.labels[stratum], stratum) if is_named else number(stratum))
         return replace(ref, indices=tuple(indices))
 
     def elements(self, value: Expr, domain: Domain) -> list[Expr]:
@@ -150,7 +149,7 @@ class _Expander(Specialiser):
             elements = [written_name(element) for element in self.definition.element_names(name)]
             values = [None] * len(elements) if item.value is None else self.elements(item.value, item.domain)
             for element, value in zip(elements, values, strict=True):
-                expanded[element] = replace(item, name=element, value=value, domain=SCALAR)  # type: ignore[arg-type]
+                expanded[element] = replace(item, name=element, value=value, domain=SCALAR)
         return expanded
 
     def _ranged(self, parameter: Parameter) -> Parameter:

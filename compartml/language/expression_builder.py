@@ -36,7 +36,7 @@ _PLAIN_COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
 
 def plain_name(text: str) -> str:
     """One spelling for names that look alike: the micro sign and mu, a subscript 1 and 1."""
-    return unicodedata.normalize("NFKC", text)
+    return unicodedata.normalize("NFKC", str(text))
 
 
 def string(token: Token | None) -> str:

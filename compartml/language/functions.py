@@ -230,8 +230,8 @@ def _about(names: NameResolver, argument: Expr, role: Role, scope: Scope) -> Exp
         "compartment": model.compartments,
     }[role]
     name = argument.name if isinstance(argument, Ref) else argument.span.text[:40]
-    if not isinstance(argument, Ref) or name not in known:  # type: ignore[operator]
-        raise names.unknown(role, name, argument.span, list(known))  # type: ignore[call-overload]
+    if not isinstance(argument, Ref) or name not in known:
+        raise names.unknown(role, name, argument.span, list(known))
     if role in ("strain", "population"):
         return Text(name, span=argument.span)
     names.used.add(name)

@@ -69,6 +69,20 @@ def with_infection_checked(definition: Definition, findings: Findings) -> Defini
 def _inferred(definition: Definition, probe: _Probe) -> tuple[str, ...]:
     """Those on a path from where infections enter to the fewest compartments that the forces need."""
     entries, onward = _course_of_infection(definition)
+    found = _between(definition, probe, entries, onward)
+    forces = ForceTerms(definition)
+    exposed = {t.source.name for t in definition.transfers if t.source and forces.has_force(t.amount)}
+    susceptible = exposed.difference(entries)
+    if not susceptible or not susceptible.issubset(found):
+        return found
+    # Nobody would be left to infect. That comes of imported cases, or of a slip in a force.
+    onward = {name: [step for step in steps if step not in susceptible] for name, steps in onward.items()}
+    return _between(definition, probe, entries, onward)
+
+
+def _between(
+    definition: Definition, probe: _Probe, entries: list[str], onward: Mapping[str, list[str]]
+) -> tuple[str, ...]:
     reached = _reachable(entries, onward)
     infectious = list(reached)
     unavoidable = probe.surviving_forces(infectious)
@@ -103,14 +117,14 @@ def _course_of_infection(definition: Definition) -> tuple[list[str], dict[str, l
 def _gains(definition: Definition, forces: ForceTerms) -> Iterator[tuple[str, str | None, Expr]]:
     for transfer in definition.transfers:
         if transfer.target is not None:
-            yield transfer.target.name, transfer.source and transfer.source.name, transfer.amount
+            yield transfer.target.name, transfer.source.name if transfer.source else None, transfer.amount
     for equation in definition.equations:
         gains = (term for term in forces.terms(equation.value) if not isinstance(term, Negate))
         yield from ((equation.target.name, None, gain) for gain in gains)
 
 
 def _drivers(definition: Definition, gain: Expr) -> list[str]:
-    """The compartments that a gain is in proportion to, as in shedding. Births to a whole population are not."""
+    """The compartments that drive a gain, as in shedding. A population's total, as in births, is none."""
     names: list[str] = []
     pending = [gain]
     while pending:
@@ -152,7 +166,7 @@ def _check_outflows(definition: Definition, probe: _Probe, findings: Findings) -
 
 
 def _counts_source_twice(definition: Definition, transfer: Transfer) -> bool:
-    """Whether the source is a factor of its own rate per head. An infected one may drive a force on itself."""
+    """Whether the source is a factor of its rate per head. An infected one may drive a force on itself."""
     source = transfer.flow.source
     assert source is not None
     pending = [transfer.flow.rate]

@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from compartml.language import syntax
-from compartml.language.declarations import Event, Flow, Formula, Move, Parameter, Statement
+from compartml.language.algebra import fold
+from compartml.language.declarations import Assignment, Event, Flow, Formula, Parameter, Statement
 from compartml.language.diagnostics import fault
 from compartml.language.draft import VALUES, Draft
 from compartml.language.expression import Binder, Call, Domain, Expr, Pair, Pi, Ref
@@ -31,10 +32,12 @@ def bind_arguments(draft: Draft, mechanism: syntax.Mechanism, use: syntax.Use) -
         if binder.variable:
             bindings[binder.variable] = Ref(next(name for name in spellings if name not in taken))
     for name, default in mechanism.arguments:
-        if name not in given and default is None:
+        if name in given:
+            bindings[name] = given[name]
+        elif default is not None:
+            bindings[name] = Substitution(draft, bindings, use.span).expression(default)
+        else:
             raise _misuse(mechanism, use.span, f"`{name}` is missing")
-        value = given.get(name) or Substitution(draft, bindings, use.span).expression(default)  # type: ignore[arg-type]
-        bindings[name] = value
     return bindings
 
 
@@ -117,16 +120,7 @@ class Substitution:
         rewritten = self._rewritten(statement)
         for expr in _parts(rewritten, Expr):
             require_modest(expr, rewritten.span)
-        borrowed = self._borrowed_domain()
-        if borrowed is not None and isinstance(rewritten, Flow | Move):
-            own = rewritten.domain
-            domain = Domain(borrowed.binders + own.binders, own.condition or borrowed.condition)
-            rewritten = replace(rewritten, domain=domain)
-        return per_head_if_possible(rewritten) if isinstance(rewritten, Flow) and borrowed else rewritten
-
-    def _borrowed_domain(self) -> Domain | None:
-        """A statement that uses a part of a flow runs over the same strata as that flow."""
-        return self._flow_in_hand.domain if self._flow_in_hand else None
+        return rewritten if self._flow_in_hand is None else _alongside(self._flow_in_hand, rewritten)
 
     def _argument(self, argument: Expr) -> Expr:
         if isinstance(argument, Pair):
@@ -184,6 +178,20 @@ class Substitution:
         if not isinstance(bound, Ref):
             raise _not_a_name(bound)
         return replace(bound, indices=bound.indices + indices)
+
+
+def _alongside(flow: Flow, statement: Any) -> Any:
+    """A statement that uses a part of a flow runs over the same strata as that flow."""
+    if isinstance(statement, syntax.Initial):
+        return replace(statement, assignment=_alongside(flow, statement.assignment))
+    if not isinstance(statement, Flow | Assignment):
+        return statement
+    borrowed, own = flow.domain, statement.domain
+    domain = Domain(borrowed.binders + own.binders, own.condition or borrowed.condition)
+    if isinstance(statement, Assignment):
+        return replace(statement, domain=domain)
+    rate = replace(fold(statement.rate), span=statement.rate.span)
+    return per_head_if_possible(replace(statement, domain=domain, rate=rate))
 
 
 def _not_a_name(expr: Expr) -> Exception:

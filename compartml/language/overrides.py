@@ -211,12 +211,9 @@ def _new_value(definition: Definition, parameter: Parameter, setting: Assignment
     earlier = specialiser.elements(old, parameter.domain) if old else [ZERO] * definition.size(dimensions)
 
     def had(node: Expr) -> Expr | None:
-        is_own = isinstance(node, Ref) and node.name == name
-        return (
-            earlier[positions(definition, node, spread(definition, SCALAR), dimensions)[0]]
-            if is_own
-            else None
-        )  # type: ignore[arg-type]
+        if not isinstance(node, Ref) or node.name != name:
+            return None
+        return earlier[positions(definition, node, spread(definition, SCALAR), dimensions)[0]]
 
     items = list(earlier)
     places = positions(definition, setting.target, spread(definition, setting.domain), dimensions)

@@ -8,6 +8,7 @@ from compartml.language.declarations import (
     Assignment,
     Claim,
     Compartment,
+    Dimension,
     Event,
     Flow,
     Formula,
@@ -40,6 +41,7 @@ from compartml.language.expression import (
     Text,
     Time,
 )
+from compartml.language.scope import declared_names
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 _BINDING = {
@@ -71,9 +73,13 @@ def model_text(definition: Definition) -> str:
     return _ModelPrinter(definition).file()
 
 
-def statement_text(definition: Definition, statement: Flow | Parameter | Formula | Assignment | Event) -> str:
+def statement_text(
+    definition: Definition, statement: Dimension | Flow | Parameter | Formula | Assignment | Event
+) -> str:
     printer = _ModelPrinter(definition)
     match statement:
+        case Dimension():
+            return _dimension(statement)
         case Flow():
             return printer.flow(statement)
         case Parameter():
@@ -128,9 +134,7 @@ class _ExpressionPrinter:
             case Array(items):
                 return f"[{self.listed(items)}]"
             case Tally(per_step, rate, flow):
-                shadowed = flow is None or flow.name in self.declared
-                counted = rate if flow is None or shadowed else flow
-                return f"{'incidence' if per_step else 'cumulative'}({self.text(counted)})"
+                return f"{'incidence' if per_step else 'cumulative'}({self.text(flow or rate)})"
             case Subject():
                 return self._subject(expr)
         raise TypeError(f"cannot print {expr}")
@@ -174,15 +178,14 @@ def _after(level: int) -> int:
 
 class _ModelPrinter(_ExpressionPrinter):
     def __init__(self, definition: Definition) -> None:
-        self.definition = model = definition
-        groups = (model.populations, model.compartments, model.parameters, model.formulas, model.outputs)
-        super().__init__(frozenset(model.quantities).union(*groups))
+        self.definition = definition
+        super().__init__(frozenset(declared_names(definition)))
 
     def file(self) -> str:
         model = self.definition
         sections = [
             self._header(),
-            self._dimensions(),
+            map(_dimension, model.dimensions.values()),
             [*self._compartments(), *self._infected()],
             map(self.parameter, model.parameters.values()),
             map(self.formula, model.formulas.values()),
@@ -203,13 +206,6 @@ class _ModelPrinter(_ExpressionPrinter):
             yield f"time {model.time_unit}"
         if model.period is not None:
             yield f"period {self.text(model.period)}"
-
-    def _dimensions(self) -> Iterator[str]:
-        for name, dimension in self.definition.dimensions.items():
-            labels = dimension.labels
-            yield f"dimension {name}: " + (
-                f"{labels[0]}..{labels[-1]}" if dimension.is_numeric else ", ".join(labels)
-            )
 
     def _compartments(self) -> Iterator[str]:
         for name, run in groupby(self.definition.compartments.values(), lambda member: member.population):
@@ -249,7 +245,7 @@ class _ModelPrinter(_ExpressionPrinter):
         if (within := parameter.range) is not None:
             low = "-inf" if within.low is None else self.text(within.low, SUM)
             high = "inf" if within.high is None else self.text(within.high, SUM)
-            line += f" in {'[' if within.low_included else '('}{low}, {high}{']' if within.high_included else ')'}"
+            line += f" in {within.written(low, high)}"
         return _described(line, parameter.description)
 
     def formula(self, formula: Formula) -> str:
@@ -268,8 +264,10 @@ class _ModelPrinter(_ExpressionPrinter):
 
     def assignment(self, assignment: Assignment, prime: str = "") -> str:
         target, domain = assignment.target, assignment.domain
-        unwritten = {Counter(b.variable): f"{b.variable} in {b.dimension}" for b in domain.binders}
-        slots = ", ".join(unwritten.pop(index, None) or self.text(index) for index in target.indices)  # type: ignore[call-overload]
+        unwritten: dict[Expr, str] = {
+            Counter(b.variable): f"{b.variable} in {b.dimension}" for b in domain.binders
+        }
+        slots = ", ".join(unwritten.pop(index, "") or self.text(index) for index in target.indices)
         head = f"{target.name}[{slots}{self.filter(domain)}]" if slots else target.name
         return f"{head}{prime} = {self._value(assignment.value, domain)}"
 
@@ -313,6 +311,12 @@ class _ModelPrinter(_ExpressionPrinter):
         if claim.settings:
             words.append(f"for {', '.join(map(self.assignment, claim.settings))}")
         return _described(" ".join(words), claim.description)
+
+
+def _dimension(dimension: Dimension) -> str:
+    labels = dimension.labels
+    strata = f"{labels[0]}..{labels[-1]}" if dimension.is_numeric else ", ".join(labels)
+    return f"dimension {dimension.name}: {strata}"
 
 
 def _described(line: str, description: str) -> str:

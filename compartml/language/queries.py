@@ -1,13 +1,13 @@
 """What a mechanism can ask about the model that it is used on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from compartml.language import syntax
 from compartml.language.algebra import ONE, divide, multiply, rewrite
 from compartml.language.declarations import Flow, Formula
 from compartml.language.diagnostics import fault
-from compartml.language.draft import VALUES, Draft, written_value
+from compartml.language.draft import Draft, written_value
 from compartml.language.expression import Array, Binary, Call, Choice, Expr, Ref, map_children, names_in
 from compartml.language.source import Span
 from compartml.support.suggest import suggestion
@@ -21,19 +21,24 @@ def items_of(draft: Draft, items: Expr) -> list[Expr]:
         return [item for each in items.items for item in items_of(draft, each)]
     if not isinstance(items, Call):
         return [items]
-    if items.function not in QUERIES:
-        advice = suggestion(items.function, QUERIES)
-        raise fault("unknown-name", items.span, advice, kind="query", name=items.function)
-    subjects = [each for argument in items.arguments for each in items_of(draft, argument)]
-    places = {name for subject in subjects for name in _compartments(draft, subject)}
-    found = QUERIES[items.function](draft, places)
+    query = items.function
+    if query not in QUERIES:
+        raise fault("unknown-name", items.span, suggestion(query, QUERIES), kind="query", name=query)
+    places = [
+        {name for subject in items_of(draft, argument) for name in _compartments(draft, subject)}
+        for argument in items.arguments
+    ]
+    if len(places) != 1 + (query == "flows"):
+        problem = "it takes a source and a target" if query == "flows" else "it takes one argument"
+        raise fault("arguments", items.span, name=query, problem=problem)
+    found = QUERIES[query](draft, *places)
     if not found:
-        asked = ", ".join(subject.span.text for subject in subjects)
-        raise fault("nothing-to-change", items.span, _NOTHING_FOUND, what=f"{items.function}({asked})")
+        asked = ", ".join(argument.span.text for argument in items.arguments)
+        advice = (
+            "Check the arguments and the order of the `use` lines. Infections are found by their `force`."
+        )
+        raise fault("nothing-to-change", items.arguments[0].span, advice, what=f"`{query}({asked})`")
     return [Ref(name) for name in found]
-
-
-_NOTHING_FOUND = "Check the arguments of the `use` line. A mechanism finds infections by their `force`."
 
 
 def _compartments(draft: Draft, subject: Expr) -> list[str]:
@@ -41,7 +46,7 @@ def _compartments(draft: Draft, subject: Expr) -> list[str]:
     members = draft.all(syntax.Member)
     found = [member.name for member in members if name in (member.name, _population(draft, member))]
     if not found:
-        advice = suggestion(name, [each.name for each in (*draft.all(syntax.Group), *members)])  # type: ignore[attr-defined]
+        advice = suggestion(name, [each.name for each in draft.all(syntax.Group)] + [m.name for m in members])
         raise fault("unknown-name", subject.span, advice, kind="population or compartment", name=name)
     return found
 
@@ -87,31 +92,42 @@ def _forces(draft: Draft, places: set[str]) -> list[str]:
     return [force.name for force in forces if acting.isdisjoint(_reached(draft, force.value, True))]
 
 
-def _flows(keep: Callable[[Draft, Flow, set[str]], bool]) -> Callable[[Draft, set[str]], list[str]]:
-    return lambda draft, places: [flow.name or "" for flow in draft.all(Flow) if keep(draft, flow, places)]
+def _members(draft: Draft, places: set[str]) -> list[str]:
+    return [member.name for member in draft.all(syntax.Member) if member.name in places]
 
 
-def _infects(draft: Draft, flow: Flow) -> bool:
-    return bool(_forces_in(draft, flow.rate))
+def _names(flows: Iterable[Flow]) -> list[str]:
+    return [flow.name or "" for flow in flows]
 
 
-QUERIES: dict[str, Callable[[Draft, set[str]], list[str]]] = {
-    "compartments": lambda draft, places: [m.name for m in draft.all(syntax.Member) if m.name in places],
+def _into(draft: Draft, places: set[str]) -> list[Flow]:
+    arriving = (flow for flow in draft.all(Flow) if _is_in(draft, flow.target, places))
+    return [flow for flow in arriving if not _is_in(draft, flow.source, places)]
+
+
+def _inflows(draft: Draft, places: set[str]) -> list[str]:
+    return _names(_into(draft, places))
+
+
+def _births(draft: Draft, places: set[str]) -> list[str]:
+    return _names(f for f in _into(draft, places) if f.source is None and not _forces_in(draft, f.rate))
+
+
+def _infections(draft: Draft, places: set[str]) -> list[str]:
+    return _names(f for f in draft.all(Flow) if _is_in(draft, f.source, places) and _forces_in(draft, f.rate))
+
+
+def _flows(draft: Draft, sources: set[str], targets: set[str]) -> list[str]:
+    return _names(flow for flow in _into(draft, targets) if _is_in(draft, flow.source, sources))
+
+
+QUERIES: dict[str, Callable[..., list[str]]] = {
+    "compartments": _members,
     "forces": _forces,
-    "inflows": _flows(
-        lambda d, flow, places: _is_in(d, flow.target, places) and not _is_in(d, flow.source, places)
-    ),
-    "infections": _flows(lambda d, flow, places: _is_in(d, flow.source, places) and _infects(d, flow)),
-    "births": _flows(
-        lambda d, flow, places: (
-            flow.source is None and _is_in(d, flow.target, places) and not _infects(d, flow)
-        )
-    ),
-    "transitions": _flows(
-        lambda d, flow, places: (
-            _is_in(d, flow.source, places) and flow.target is not None and not _infects(d, flow)
-        )
-    ),
+    "infections": _infections,
+    "births": _births,
+    "inflows": _inflows,
+    "flows": _flows,
 }
 
 
@@ -185,7 +201,6 @@ class _Reweigher:
         return map_children(expr, self.apply)
 
     def _indexed(self, node: Expr, indices: tuple[Expr, ...]) -> Expr | None:
-        is_compartment = isinstance(node, Ref) and isinstance(
-            self.draft.named.get((VALUES, node.name)), syntax.Member
-        )
-        return replace(node, indices=indices) if is_compartment else None  # type: ignore[call-arg]
+        if isinstance(node, Ref) and isinstance(self.draft.value_named(node.name), syntax.Member):
+            return replace(node, indices=indices)
+        return None

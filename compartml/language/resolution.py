@@ -55,7 +55,7 @@ class _Resolver:
 
     def _each(self, items: Iterable[Any], resolve_one: Callable[[Any], Item]) -> list[Item]:
         """The items that resolve. One that does not is not then reported again as unknown."""
-        resolved = []
+        resolved: list[Item] = []
         for item in items:
             count = len(resolved)
             with self.statements.recording():
@@ -89,7 +89,14 @@ class _Resolver:
         self._declare_infected()
 
     def _dimensions(self, written: tuple[Ref, ...]) -> tuple[str, ...]:
-        return tuple(self.names.dimension(ref.name, ref.span) for ref in written)
+        """A population's name stands for its dimensions, whatever they are."""
+        model, dimensions = self.names.definition, tuple[str, ...]()
+        for ref in written:
+            if ref.name in model.populations and ref.name not in model.dimensions:
+                dimensions += model.populations[ref.name].dimensions
+            else:
+                dimensions += (self.names.dimension(ref.name, ref.span),)
+        return dimensions
 
     def _population(self, group: syntax.Group) -> Population:
         return Population(group.name, self._dimensions(group.dimensions), span=group.span)

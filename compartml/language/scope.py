@@ -51,12 +51,4 @@ def kind_of(definition: Definition, name: str) -> str | None:
 
 
 def declared_names(definition: Definition) -> list[str]:
-    model = definition
-    return [
-        *model.parameters,
-        *model.compartments,
-        *model.populations,
-        *model.formulas,
-        *model.outputs,
-        *model.quantities,
-    ]
+    return [*definition.defined, *definition.compartments, *definition.populations]

@@ -1,6 +1,6 @@
 """Resolving one statement at a time, against a definition whose names are all known."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -60,8 +60,9 @@ class StatementResolver:
 
     def flow(self, flow: Flow) -> Flow:
         source_kinds = ("compartment", "population")
-        is_whole = flow.source is not None and flow.source.name in self.names.definition.populations
-        stays_within = is_whole and flow.target is not None and flow.target.name == flow.source.name  # type: ignore[union-attr]
+        start, end = (None if each is None else each.name for each in (flow.source, flow.target))
+        is_whole = start in self.names.definition.populations
+        stays_within = is_whole and end == start
         ends = [(flow.source, source_kinds), (flow.target, source_kinds if stays_within else _COMPARTMENT)]
         (source, target), domain = self._places(ends, flow.domain)
         scope = DYNAMIC.over(domain, own=None if flow.per_head else source)
@@ -80,7 +81,7 @@ class StatementResolver:
         return replace(flow, name=_public(flow.name), source=source, target=target, rate=rate, domain=domain)
 
     def _places(
-        self, ends: list[tuple[Ref | None, tuple[str, ...]]], written: Domain
+        self, ends: Sequence[tuple[Ref | None, tuple[str, ...]]], written: Domain
     ) -> tuple[list[Ref | None], Domain]:
         """Resolve the things that a statement acts on. Left without indices, each means all its strata."""
         domain = self.names.domain(written, DYNAMIC)
@@ -134,18 +135,18 @@ class StatementResolver:
         resolved: list[Assignment] = []
         for written in assignments:
             with self.recording():
-                resolved += self._entries(self.assignment(written, kinds, scope))
+                each = self.assignment(written, kinds, scope)
+                resolved += self._by_stratum(each) if isinstance(each.value, Array) else [each]
         return tuple(resolved)
 
-    def _entries(self, assignment: Assignment) -> list[Assignment]:
-        if not isinstance(assignment.value, Array):
+    def _by_stratum(self, assignment: Assignment) -> list[Assignment]:
+        model, domain = self.names.definition, assignment.domain
+        if not domain.binders:
             return [assignment]
-        model = self.names.definition
-        targets = (
-            Specialiser(model).reference(assignment.target, at) for at in each_point(model, assignment.domain)
-        )
-        entries = zip(targets, assignment.value.items, strict=True)
-        return [Assignment(target, item, span=assignment.span) for target, item in entries]
+        specialiser = Specialiser(model)
+        targets = (specialiser.reference(assignment.target, at) for at in each_point(model, domain))
+        entries = zip(targets, specialiser.elements(assignment.value, domain), strict=True)
+        return [Assignment(target, value, span=assignment.span) for target, value in entries]
 
     def equations(self, assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
         return self.one_by_one(assignments, _COMPARTMENT, DYNAMIC)
@@ -185,17 +186,18 @@ class StatementResolver:
 
     def _move(self, move: Move) -> Move:
         ends = [(move.source, _COMPARTMENT), (move.target, _COMPARTMENT)]
-        (source, target), domain = self._places(ends, move.domain)  # type: ignore[arg-type]
+        (source, target), domain = self._places(ends, move.domain)
         _require_two_ends(source, target, move.span)
         amount = self.names.value(move.amount, DYNAMIC.over(domain, own=source))
         return Move(amount, source, target, domain, span=move.span)
 
     def claim(self, claim: Claim) -> Claim:
+        state = self.one_by_one(claim.state, _COMPARTMENT, ANALYSIS)
         return replace(
             claim,
             left=self._optional(claim.left, ANALYSIS),
             right=self._optional(claim.right, ANALYSIS),
-            state=self.one_by_one(claim.state, _COMPARTMENT, ANALYSIS),
+            state=tuple(entry for each in state for entry in self._by_stratum(each)),
             within=self._optional(claim.within, CONSTANT),
             settings=self.settings(claim.settings),
         )

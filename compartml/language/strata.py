@@ -136,7 +136,7 @@ def stratum_value(expr: Expr, counters: Mapping[str, Any]) -> Any:
             return OPERATIONS[sign](stratum_value(left, counters), stratum_value(right, counters))
         case Call(function, arguments):
             apply = {"abs": np.abs, "min": np.minimum, "max": np.maximum}[function]
-            return apply(*(stratum_value(argument, counters) for argument in arguments))  # type: ignore[operator]
+            return apply(*(stratum_value(argument, counters) for argument in arguments))
     raise TypeError(f"not structural: {expr}")
 
 

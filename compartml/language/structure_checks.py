@@ -42,10 +42,8 @@ def without_cycles(definition: Definition, findings: Findings) -> Definition:
 
 def _needs(definition: Definition) -> dict[str, set[str]]:
     """A compartment needs what its initial value does; all else needs what it names."""
-    needs: dict[str, set[str]] = {}
-    for part in (*_NAMED_PARTS, "totals"):
-        for name, item in getattr(definition, part).items():
-            needs[name] = names_in(item.value) if item.value else set()
+    items = {**definition.defined, **definition.totals}.items()
+    needs = {name: names_in(item.value) if item.value else set() for name, item in items}
     for assignment in definition.initial:
         needs.setdefault(assignment.target.name, set()).update(names_in(assignment.value))
     return needs
@@ -65,7 +63,7 @@ def _cut(definition: Definition, error: CycleError, findings: Findings) -> Defin
 
 def _require_shallow(definition: Definition, order: tuple[str, ...]) -> None:
     """Analyses write definitions out in full, and each can double the size of the one before."""
-    items = {name: item for part in _NAMED_PARTS for name, item in getattr(definition, part).items()}
+    items = definition.defined
     depths: dict[str, int] = {}
     sizes: dict[str, int] = {}
 
@@ -94,8 +92,7 @@ def _require_shallow(definition: Definition, order: tuple[str, ...]) -> None:
 
 def expressions(definition: Definition) -> Iterator[tuple[Expr, Domain]]:
     """Every expression and every place acted on, with the domain that it runs over. Not the scenarios'."""
-    for part in _NAMED_PARTS:
-        yield from ((item.value, item.domain) for item in getattr(definition, part).values() if item.value)
+    yield from ((item.value, item.domain) for item in definition.defined.values() if item.value)
     for flow in definition.flows:
         yield from ((expr, flow.domain) for expr in (flow.source, flow.target, flow.rate) if expr)
     ranges = [parameter.range for parameter in definition.parameters.values() if parameter.range]

@@ -50,7 +50,7 @@ _BLOCK_WORDS = {
     "action": ("move",),
 }
 _BLOCK_HINTS = {
-    "setting": "A scenario holds `name = value`, `initial`, `event`, `claim` and `erratum`. Is a `}` missing?",
+    "setting": "A scenario holds `name = value`, `initial`, events and claims. Is a `}` missing?",
     "action": "An event holds `name = value` and `move amount from A to B`. Is a `}` missing?",
 }
 
@@ -97,15 +97,14 @@ def _unknown_statement(line: Line, position: int, start: str) -> ModelError | No
 
 
 def _advice(before: str, after: str) -> str:
-    words = before.removeprefix("replace ").split()
-    statement = re.match(r"\w*", words[0])[0] if words else ""  # type: ignore[index]
+    statement = re.split(r"\W", before.removeprefix("replace "), maxsplit=1)[0]
     if (re.search(r"\d$", before) and re.match(r",\d", after)) or (
         re.search(r"\d,$", before) and after[:1].isdigit()
     ):
         return "Write a number with a decimal point and no commas: 0.25, 12000."
     if after.startswith("%"):
         return "Write a percentage as a fraction: 0.05. A comment starts with #."
-    if re.match(r"'[^']+'", after):
+    if re.match(r"'[^']+'", after) or (before.endswith("'") and "'" in after):
         return 'Put text in double quotes: "like this".'
     in_expression = "=" in before or statement not in _FORMS or re.search(r"\b(at|total)\b", before)
     if in_expression and re.search(r"[\w)]\s*$", before) and re.match(r"[\w(]", after):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from typing import Any
 
 from compartml.language.declarations import Assignment, Flow, Move
 from compartml.language.definition import Definition, written_name
@@ -75,7 +76,7 @@ class Unit:
 
     def time_factor(self) -> float | None:
         """What a ratio of times such as day/year comes to; None for any other unit."""
-        if not self.powers or not self.powers.keys() <= DAYS.keys() or sum(self.powers.values()):
+        if not self.powers or not self.powers.keys() <= DAYS.keys() or sum(self.powers.values(), Fraction()):
             return None
         return math.prod(DAYS[name] ** max(-20, min(20, float(power))) for name, power in self.powers.items())
 
@@ -89,14 +90,9 @@ class _Checker:
         self.definition = definition
         self.findings = findings
         self.units: dict[str, Unit | None] = {}
-        for name, item in {
-            **definition.parameters,
-            **definition.formulas,
-            **definition.outputs,
-            **definition.quantities,
-        }.items():
-            if item.unit is not None:  # type: ignore[attr-defined]
-                self.units[name] = self._declared(item.unit)  # type: ignore[attr-defined]
+        for name, item in definition.defined.items():
+            if item.unit is not None:
+                self.units[name] = self._declared(item.unit)
         self.time = self._time()
 
     def _declared(self, written: Expr) -> Unit | None:
@@ -202,17 +198,17 @@ class _Checker:
             or (ratio.literals and (factor is None or _converts(ratio, factor)))
         ):
             return not ratio.powers
-        facts = {
+        facts: dict[str, Any] = {
             "text": " ".join(expr.span.text.split())[:60],
             "found": found,
             "wanted": wanted,
             "reason": reason,
         }
         if factor is None:
-            self.findings.add("unit-mismatch", expr.span, **facts)  # type: ignore[arg-type]
+            self.findings.add("unit-mismatch", expr.span, **facts)
         else:
             fix = f"Multiply it by {factor:.6g}" if factor > 1 else f"Divide it by {1 / factor:.6g}"
-            self.findings.add("mixed-time", expr.span, fix=fix, **facts)  # type: ignore[arg-type]
+            self.findings.add("mixed-time", expr.span, fix=fix, **facts)
         return False
 
     def _common(self, parts: Iterable[Expr]) -> Unit | None:

@@ -78,7 +78,7 @@ class _Checker:
             yield from self._in_range(parameter, values, span)
 
     def _telling_times(self, value: Expr) -> Floats:
-        """Where steps and straight lines take their extremes. Of any other formula only the start is known."""
+        """Where steps and straight lines take their extremes. Other formulas are checked at the start."""
         parameters = self.definition.parameters
         reached = (parameters[name].value for name in self.definition.reached_from(value))
         times = [np.zeros(1)]
@@ -101,7 +101,7 @@ class _Checker:
         below = values < low - 1e-14 * abs(low) if within.low_included else values <= low
         above = values > high + 1e-14 * abs(high) if within.high_included else values >= high
         if (outside := values[below | above]).size:
-            allowed = f"{'[' if within.low_included else '('}{low:g}, {high:g}{']' if within.high_included else ')'}"
+            allowed = within.written(f"{low:g}", f"{high:g}")
             yield diagnose(
                 "out-of-range", span, name=parameter.name, value=f"{outside[0]:.12g}", allowed=allowed
             )

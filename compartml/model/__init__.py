@@ -4,7 +4,7 @@ import os
 
 from compartml.model.calibrating import Calibrating
 from compartml.model.checking import Checking
-from compartml.model.deriving import Deriving
+from compartml.model.comparing import Comparing
 from compartml.model.exchanging import Exchanging
 from compartml.model.reproducing import Reproducing
 from compartml.model.sampling import Sampling
@@ -14,7 +14,7 @@ from compartml.model.simulating import Simulating
 
 
 class Model(
-    Simulating, Reproducing, Settling, Checking, Deriving, Sampling, Calibrating, Exchanging, Showing
+    Simulating, Reproducing, Settling, Checking, Comparing, Sampling, Calibrating, Exchanging, Showing
 ):
     """A checked compartmental model. Immutable and picklable; get one from `load` or `parse`."""
 

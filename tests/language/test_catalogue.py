@@ -1,0 +1,24 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import compartml.language
+from compartml.language.catalogue import entries
+from tests.language.helpers import codes
+
+
+@pytest.mark.parametrize("entry", entries().values(), ids=lambda entry: entry.code)
+def test_the_wrong_example_gets_its_code_and_the_right_one_gets_none(entry):
+    assert entry.code in codes(entry.wrong)
+    assert codes(entry.right) == []
+
+
+def test_codes_are_unique():
+    assert len({entry.code for entry in entries().values()}) == len(entries())
+
+
+def test_the_source_uses_exactly_the_catalogue():
+    source = "".join(path.read_text("utf-8") for path in Path(compartml.__file__).parent.rglob("*.py"))
+    used = re.findall(r'\b(?:fault|diagnose|findings\.add)\(\s*"([a-z-]+)"', source)
+    assert set(used) == set(entries())
