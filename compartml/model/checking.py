@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from compartml.model.core import ModelCore
 
 if TYPE_CHECKING:
+    from compartml.analysis.claims.verification import Verification
+    from compartml.analysis.reduction.reducing import Reduction
     from compartml.analysis.wellposedness.assessment import WellPosedness
 
 
@@ -16,3 +20,29 @@ class Checking(ModelCore):
         from compartml.analysis.wellposedness.assessment import well_posedness
 
         return well_posedness(self._definition)
+
+    def verify(self) -> Verification:
+        """Test the file's claims and errata, with those of its scenarios; in a scenario, only its own."""
+        from compartml.analysis.claims.verification import verify
+
+        return verify(self._definition)
+
+    def reduce(
+        self,
+        *,
+        fast: str | Sequence[str] = (),
+        fractions: bool = False,
+        time_scale: str | float | None = None,
+    ) -> Reduction:
+        """A simpler model, as `.model` and as the `.text` of its file.
+
+        The `fast` populations are taken at their quasi-steady state. With `fractions`, each population is in
+        fractions of its total, and `time_scale`, such as "1/mu_h", is the new unit of time.
+        """
+        from compartml.analysis.reduction.reducing import reduce_model
+
+        names = [fast] if isinstance(fast, str) else list(fast)
+        found = reduce_model(
+            self._definition, names, fractions, None if time_scale is None else str(time_scale)
+        )
+        return replace(found, model=type(self)(found._definition))

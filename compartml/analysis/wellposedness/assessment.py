@@ -10,7 +10,7 @@ from compartml.analysis.wellposedness.comparison import by_algebra
 from compartml.analysis.wellposedness.findings import Boundary, Status, Total, overall
 from compartml.analysis.wellposedness.groups import groups
 from compartml.analysis.wellposedness.positivity import boundaries
-from compartml.analysis.wellposedness.structure import Structure
+from compartml.analysis.wellposedness.structure import structure_of
 from compartml.analysis.wellposedness.view import document
 from compartml.language.declarations import Assignment
 from compartml.language.definition import Definition
@@ -56,9 +56,8 @@ class WellPosedness(Result):
 
 
 def well_posedness(definition: Definition) -> WellPosedness:
-    structure = Structure(definition)
-    totals = _totals(definition, structure)
-    faces = boundaries(definition, structure, totals)
+    totals = totals_of(definition)
+    faces = boundaries(definition, totals)
     positivity = overall(face.status for face in faces)
     covered = {member for total in totals if total.status == "proved" for member in total.members}
     region = overall("proved" if covered.issuperset(total.members) else total.status for total in totals)
@@ -70,7 +69,8 @@ def well_posedness(definition: Definition) -> WellPosedness:
     return WellPosedness(positivity, region, tuple(faces), tuple(totals), caveats)
 
 
-def _totals(definition: Definition, structure: Structure) -> list[Total]:
+def totals_of(definition: Definition) -> list[Total]:
+    structure = structure_of(definition)
     plain = [by_flows(definition, structure, total) for total in groups(definition, with_algebra=False)]
     settled = all(total.trend == "constant" for total in plain)
     if settled or len(definition.state_names) > _MOST_STATES_IN_ALGEBRA:

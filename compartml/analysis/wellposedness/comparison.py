@@ -15,7 +15,7 @@ import sympy
 from compartml.analysis.wellposedness.exact import Prover
 from compartml.analysis.wellposedness.findings import Total
 from compartml.analysis.wellposedness.groups import groups, unnamed
-from compartml.analysis.wellposedness.structure import Structure
+from compartml.analysis.wellposedness.structure import structure_of
 from compartml.language.algebra import add, multiply, negate
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
@@ -188,7 +188,7 @@ class _Sum:
             return steady
         if not prover.at_values:
             return None
-        most = Structure(self._model.flat).at_values.of(to_expression(size)).high
+        most = structure_of(self._model.flat).at_values.of(to_expression(size)).high
         return exact(most) if math.isfinite(most) else None
 
     def _root(self, growth: sympy.Expr, prover: Prover) -> sympy.Expr | None:

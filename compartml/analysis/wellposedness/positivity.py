@@ -12,7 +12,7 @@ import sympy
 from compartml.analysis.wellposedness.changes import Change, changes
 from compartml.analysis.wellposedness.exact import Prover
 from compartml.analysis.wellposedness.findings import Boundary, Total
-from compartml.analysis.wellposedness.structure import Conditions, Structure, all_of
+from compartml.analysis.wellposedness.structure import Conditions, Structure, all_of, structure_of
 from compartml.analysis.wellposedness.witness import refutation
 from compartml.language.algebra import ONE, ZERO, add, fold, substitute, subtract
 from compartml.language.declarations import Assignment, Event, Flow, Move
@@ -28,8 +28,9 @@ _MOST_STATES_IN_ALGEBRA = 400
 Findings = list[tuple[Change, Boundary]]
 
 
-def boundaries(definition: Definition, structure: Structure, totals: Sequence[Total]) -> list[Boundary]:
+def boundaries(definition: Definition, totals: Sequence[Total]) -> list[Boundary]:
     """One for each compartment that changes, for all its strata; then one for each that an event changes."""
+    structure = structure_of(definition)
     place = {name: position for position, name in enumerate(definition.compartments)}
     ordered = sorted(changes(definition), key=lambda c: len(place) if c.event else place[c.compartment])
     found = [(change, _by_structure(definition, structure, change)) for change in ordered]

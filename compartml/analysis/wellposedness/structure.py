@@ -165,6 +165,10 @@ class Structure:
         return found
 
 
+def structure_of(definition: Definition) -> Structure:
+    return definition.memo("structure of signs", lambda: Structure(definition))
+
+
 def _sign_keeping_parts(expr: Expr) -> list[Expr]:
     """Parts that make the whole non-negative if they all are."""
     match expr:

@@ -1,0 +1,1 @@
+"""Smaller and simpler forms of a model, written as model files."""

@@ -1,0 +1,143 @@
+"""Changes to a whole definition that every reduction needs."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import sympy
+
+from compartml.language.algebra import rewrite
+from compartml.language.definition import Definition
+from compartml.language.expansion import expand
+from compartml.language.expression import Expr, Ref, Tally, names_in
+from compartml.language.ordering import dependency_order
+from compartml.language.scope import declared_names
+from compartml.language.structure_checks import statement_expressions
+from compartml.language.syntax import RESERVED
+from compartml.symbolic.model import symbolic_model
+
+
+@dataclass(frozen=True)
+class Step:
+    """A reduced definition. `summary` says what was done, and `caveats` what was lost or assumed."""
+
+    definition: Definition
+    summary: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+
+
+class Names:
+    """Hands out names that the model does not use."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._taken = {*declared_names(definition), *RESERVED}
+
+    def fresh(self, *wishes: str) -> str:
+        numbered = (f"{wishes[-1]}_{count}" for count in range(2, len(self._taken) + 3))
+        name = next(name for name in (*wishes, *numbered) if name not in self._taken)
+        self._taken.add(name)
+        return name
+
+
+def changed(part: Any, change: Callable[[Expr], Expr | None]) -> Any:
+    """Any part of a definition, with each expression in it rewritten."""
+    if isinstance(part, Expr):
+        return rewrite(part, change)
+    if isinstance(part, tuple):
+        return tuple(changed(item, change) for item in part)
+    if isinstance(part, Mapping):
+        return {name: changed(item, change) for name, item in part.items()}
+    if is_dataclass(part) and not isinstance(part, type):
+        names = (field.name for field in fields(part) if field.name not in ("span", "unit", "warnings"))
+        return replace(part, **{name: changed(getattr(part, name), change) for name in names})
+    return part
+
+
+def plain(definition: Definition) -> Step:
+    """Without claims and quantities, which are about the full model, and with `S[child]` as `S_child`."""
+
+    def spelled_out(node: Expr) -> Expr | None:
+        return replace(node, flow=None) if isinstance(node, Tally) else None
+
+    scenarios = {name: replace(scenario, claims=()) for name, scenario in definition.scenarios.items()}
+    outputs = changed(definition.outputs, spelled_out)
+    model = replace(definition, claims=(), quantities={}, scenarios=scenarios, outputs=outputs)
+    if not model.dimensions:
+        return Step(model)
+    lost = ("Scenarios are left out of a model with strata. Choose one with `--scenario`.",)
+    return Step(_without_brackets(expand(model)), ("Strata are spelled out.",), lost if scenarios else ())
+
+
+def _without_brackets(flat: Definition) -> Definition:
+    names = Names(flat)
+    held = [*declared_names(flat), *(flow.name for flow in flat.flows if flow.name)]
+    new = {name: names.fresh(re.sub(r"\W", "_", name[:-1])) for name in dict.fromkeys(held) if "[" in name}
+    model = changed(
+        flat, lambda node: Ref(new[node.name]) if isinstance(node, Ref) and node.name in new else None
+    )
+
+    def renamed(items: Mapping[str, Any]) -> dict[str, Any]:
+        return {new.get(name, name): replace(item, name=new.get(name, name)) for name, item in items.items()}
+
+    formulas = {n: replace(f, kind="let") if f.kind == "total" else f for n, f in model.formulas.items()}
+    # A flow out of a population has become several of one name.
+    counts = [flow.name for flow in model.flows]
+    flows = (
+        replace(f, name=new.get(f.name, f.name) if counts.count(f.name) == 1 else None) for f in model.flows
+    )
+    return replace(
+        model,
+        compartments=renamed(model.compartments),
+        parameters=renamed(model.parameters),
+        formulas=renamed(formulas),
+        outputs=renamed(model.outputs),
+        flows=tuple(flows),
+        infected=tuple(new.get(name, name) for name in model.infected),
+        strains={strain: tuple(new.get(n, n) for n in members) for strain, members in model.strains.items()},
+    )
+
+
+def without_units(definition: Definition, naming: Iterable[str] | None = None) -> Definition:
+    """All units are dropped, or only those that hold one of some names."""
+
+    def stripped(items: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: replace(item, unit=None)
+            if item.unit and (naming is None or names_in(item.unit) & {*naming})
+            else item
+            for name, item in items.items()
+        }
+
+    groups = ("parameters", "formulas", "outputs")
+    return replace(definition, **{group: stripped(getattr(definition, group)) for group in groups})  # type: ignore[arg-type]
+
+
+def pruned(definition: Definition) -> Definition:
+    """Without the lets and parameters that nothing uses any more, and with each let after those it needs."""
+    scenarios = definition.scenarios.values()
+    statements = [*definition.initial, *definition.events]
+    statements += [each for scenario in scenarios for each in (*scenario.initial, *scenario.events)]
+    roots = [*definition.dynamics, *(output.value for output in definition.outputs.values())]
+    roots += [expr for expr, _ in statement_expressions(*statements)]
+    roots += [setting.value for scenario in scenarios for setting in scenario.settings]
+    ranges = (parameter.range for parameter in definition.parameters.values() if parameter.range)
+    roots += filter(
+        None, (definition.period, *(end for within in ranges for end in (within.low, within.high)))
+    )
+    used = definition.reached_from(*roots)
+    lets_first = sorted(definition.formulas.values(), key=lambda formula: formula.kind == "force")
+    order = dependency_order({each.name: names_in(each.value) for each in lets_first if each.name in used})
+    return replace(
+        definition,
+        parameters={name: each for name, each in definition.parameters.items() if name in used},
+        formulas={name: definition.formulas[name] for name in order},
+        scenarios={
+            each.name: replace(each, settings=tuple(s for s in each.settings if s.target.name in used))
+            for each in scenarios
+        },
+    )
+
+
+def starting_total(definition: Definition, members: Iterable[str]) -> sympy.Expr:
+    return sympy.Add(*(symbolic_model(definition).initial[name] for name in members))

@@ -1,0 +1,186 @@
+"""Reducing a model, and the file that comes of it."""
+
+import os
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+from compartml.analysis.reduction.editing import Step, plain, pruned
+from compartml.analysis.reduction.fast import TimeScales, fast_compartments, time_scales, without_fast
+from compartml.analysis.reduction.fractions import in_fractions, is_fixed
+from compartml.language.definition import Definition
+from compartml.language.derivatives import derivatives
+from compartml.language.diagnostics import ModelError
+from compartml.language.loading import parse_definition
+from compartml.language.overrides import read_expression
+from compartml.language.printing import expression_text, model_text
+from compartml.render.document import Block, Caveat, Document, Equations, Math, Name, Paragraph
+from compartml.render.numbers import rounded
+from compartml.render.result import Result
+from compartml.support.errors import AnalysisError, InputError
+from compartml.support.files import write_text
+from compartml.symbolic import rational
+from compartml.symbolic.budget import within
+from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.tidying import value_at
+
+MOST_STATES = 300
+_SECONDS = 30.0
+_WELL_SEPARATED = 0.1
+_MOST_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Reduction(Result):
+    """`text` is the reduced model's file, and `model` that file, loaded."""
+
+    text: str
+    summary: tuple[str, ...]
+    caveats: tuple[str, ...]
+    _scales: TimeScales | None = field(repr=False)
+    _definition: Definition = field(repr=False)
+    model: Any = field(default=None, repr=False)
+
+    @property
+    def ratio(self) -> float | None:
+        """The time that the fast part takes to settle, over that of the quickest slow process."""
+        return self._scales.ratio if self._scales else None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_text(Path(path), self.text)
+
+    def document(self) -> Document:
+        model = self._definition
+        rows = [(Name(name), Math(formula.value)) for name, formula in model.formulas.items()]
+        groups = [
+            (Name(n), Math(p.value)) for n, p in model.parameters.items() if n.endswith("_hat") and p.value
+        ]
+        equations = [(Name(f"{name}'"), Math(rate)) for name, rate in derivatives(model).items()]
+        shown = [Equations(part) for part in (equations, rows, groups) if 0 < len(part) <= _MOST_ROWS]
+        return [Paragraph(" ".join(self.summary)), *shown, *self._separation(), *map(Caveat, self.caveats)]
+
+    def _separation(self) -> Iterator[Block]:
+        if scales := self._scales:
+            ratio, fast, quickest, lifetimes = (
+                rounded(size, 3)
+                for size in (scales.ratio, scales.fast, scales.quickest_slow, scales.lifetime_ratio)
+            )
+            rates = (
+                "the quickest slow rate, ",
+                quickest,
+                ", over the rate at which the fast part settles, ",
+                fast,
+            )
+            yield Paragraph(
+                (
+                    "The ratio of time scales is ",
+                    ratio,
+                    ": at the start, ",
+                    *rates,
+                    ". For the slowest rate it is ",
+                    lifetimes,
+                    ".",
+                )
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        scales, model = self._scales, self._definition
+        return {
+            "text": self.text,
+            "compartments": list(model.compartments),
+            "equations": {name: expression_text(rate) for name, rate in derivatives(model).items()},
+            "formulas": {name: expression_text(formula.value) for name, formula in model.formulas.items()},
+            "ratio": self.ratio,
+            "lifetime_ratio": scales and scales.lifetime_ratio,
+            "fast_rate": scales and scales.fast,
+            "slow_rate": scales and scales.quickest_slow,
+            "caveats": list(self.caveats),
+        }
+
+    def columns(self) -> Mapping[str, Any]:
+        equations = self.to_dict()["equations"]
+        return {"compartment": list(equations), "derivative": list(equations.values())}
+
+
+def reduce_model(
+    definition: Definition, fast: Sequence[str] = (), fractions: bool = False, time_scale: str | None = None
+) -> Reduction:
+    if not (fast or fractions):
+        raise InputError("Say how to reduce the model: `--fast POPULATION`, `--fractions`, or both.")
+    if time_scale is not None and not fractions:
+        raise InputError("A time scale belongs to the dimensionless form: add `--fractions`.")
+    if len(definition.state_names) > MOST_STATES:
+        raise AnalysisError(
+            f"A reduction spells out every stratum, and is limited to {MOST_STATES} compartments."
+        )
+    quick = {e for name in fast_compartments(definition, fast) for e in definition.element_names(name)}
+    steps, scales = [plain(definition)], None
+    if quick:
+        model = steps[-1].definition
+        names = [
+            new for new, old in zip(model.compartments, definition.state_names, strict=True) if old in quick
+        ]
+        step = within(_SECONDS, without_fast, model, names)
+        with suppress(ModelError):  # a value is missing
+            scales = time_scales(model, step.definition, names)
+        steps.append(replace(step, caveats=(*step.caveats, *_doubts(scales))))
+    if fractions:
+        model = steps[-1].definition
+        steps.append(within(_SECONDS, in_fractions, model, _pace(model, time_scale)))
+    return _written(definition, steps, "reduced" if quick else "fractions", scales)
+
+
+def _doubts(scales: TimeScales | None) -> Iterator[str]:
+    if scales is None:
+        yield "The time scales could not be compared, as some parameters have no value."
+    elif not scales.ratio <= _WELL_SEPARATED:
+        yield (
+            "The time scales are not well separated. The equilibria are still exact, but their stability and "
+            "the course of an epidemic may differ from the full model's."
+        )
+
+
+def _pace(model: Definition, time_scale: str | None) -> sympy.Expr:
+    """One over the unit of time, which may be given as a duration (`1/mu`) or as its rate (`mu`)."""
+    if time_scale is None:
+        return sympy.S.One
+    symbolic = symbolic_model(model)
+    scale = symbolic.convert(read_expression(model, time_scale))
+    if not is_fixed(model, scale) or not value_at(scale.xreplace(symbolic.values), symbolic.typical) > 0:
+        raise InputError(
+            f"The time scale `{time_scale}` must be positive and constant, such as `1/mu` or `365`."
+        )
+    # The equations are linear in a rate, and not in a duration. A rate doubles when all rates do.
+    equations = [rate.xreplace(symbolic.definitions) for rate in symbolic.equations.values()]
+    equations += symbolic.equations.values()
+    faster = {}
+    for symbol in scale.free_symbols:
+        holding = [rate for rate in equations if rate.has(symbol)]
+        is_rate = any(not rational.cancel(rate.diff(symbol)).has(symbol) for rate in holding)
+        faster[symbol] = symbol * (2 if is_rate else sympy.S.Half)
+    return scale if value_at(scale.xreplace(faster) / scale, {}) > 1 else 1 / scale
+
+
+def _written(full: Definition, steps: Sequence[Step], suffix: str, scales: TimeScales | None) -> Reduction:
+    summary = tuple(line for step in steps for line in step.summary)
+    caveats = tuple(line for step in steps for line in step.caveats)
+    origin = f"Derived from {full.name}" + (f", scenario {full.scenario}." if full.scenario else ".")
+    notes = [
+        origin,
+        *summary,
+        *([f"The ratio of time scales is {scales.ratio:.3g}."] if scales else []),
+        *caveats,
+    ]
+    comment = "\n".join(f"# {line}" for note in notes for line in textwrap.wrap(note.replace("`", ""), 108))
+    reduced = replace(pruned(steps[-1].definition), name=f"{full.name[:80]}_{suffix}")
+    header, _, body = model_text(reduced).partition("\n\n")
+    text = f"{header}\n\n{comment}\n\n{body}"
+    try:
+        return Reduction(text, summary, caveats, scales, parse_definition(text, "<reduced model>"))
+    except ModelError as error:
+        raise AnalysisError(f"The reduced model would not be a valid one:\n{error}") from None

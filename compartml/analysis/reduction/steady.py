@@ -1,0 +1,165 @@
+"""The state at which some compartments rest while the others are held still. Call this within a budget."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import sympy
+
+from compartml.analysis.reduction.editing import starting_total
+from compartml.analysis.reproduction.free_formula import parameter_point
+from compartml.language.definition import Definition
+from compartml.language.derivatives import derivatives
+from compartml.language.expression import Ref, names_in
+from compartml.language.values import constant_vector, initial_vector
+from compartml.support.errors import AnalysisError
+from compartml.symbolic import rational
+from compartml.symbolic.conversion import TIME
+from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.numeric import numeric_model
+from compartml.symbolic.solving import Point, solve_near
+from compartml.symbolic.tidying import value_at
+
+_LONG_RUN = 1e4  # in units of the fast compartments' own time
+
+
+@dataclass
+class QuasiSteady:
+    """Each of `values` may use those before it, and the lets and forces that do not depend on them.
+
+    The `conserved` populations keep their starting totals. With `is_one_root`, there may be other solutions.
+    """
+
+    values: dict[str, sympy.Expr] = field(default_factory=dict)
+    conserved: list[str] = field(default_factory=list)
+    is_one_root: bool = False
+
+
+def quasi_steady(flat: Definition, fast: Sequence[str]) -> QuasiSteady:
+    return _Solver(flat, fast).solve()
+
+
+def in_full(flat: Definition, fast: Sequence[str]) -> dict[sympy.Symbol, sympy.Expr]:
+    """Each fast compartment in terms of the slow ones and the parameters alone."""
+    model, found = symbolic_model(flat), quasi_steady(flat, fast)
+    known = {sympy.Symbol(name): starting_total(flat, flat.members(name)) for name in found.conserved}
+    for name, value in found.values.items():
+        keep = [symbol.name for symbol in known]
+        lets = {
+            s: model.convert(Ref(s.name), keep) for s in value.free_symbols if s.name in flat.intermediates
+        }
+        known[sympy.Symbol(name)] = value.xreplace(lets).xreplace(known)
+    return {model.states[name]: known[model.states[name]] for name in fast}
+
+
+class _Solver:
+    def __init__(self, flat: Definition, fast: Sequence[str]) -> None:
+        self._flat, self._fast = flat, fast
+        self._model = symbolic_model(flat)
+        self._found = QuasiSteady()
+
+    def solve(self) -> QuasiSteady:
+        """Totals first, where they obey an equation of their own: the rest is then often linear."""
+        flat, found = self._flat, self._found
+        for population in flat.populations:
+            if len(members := flat.members(population)) > 1 and set(members) <= set(self._fast):
+                self._solve_total(population, members)
+        equations = self._equations(self._fast, known=[*found.values, *found.conserved])
+        for population in found.conserved:
+            members = [self._model.states[name] for name in flat.members(population)]
+            rest = sympy.Symbol(population) - sympy.Add(*members[1:])
+            equations = {x: rate.xreplace({members[0]: rest}) for x, rate in equations.items()}
+            equations[members[0]] = rest - members[0]
+        while equations:
+            for unknown, value in self._next(equations).items():
+                found.values[unknown.name] = self._model.tidy(value)
+                del equations[unknown]
+        return found
+
+    def _equations(self, names: Iterable[str], known: Collection[str]) -> dict[sympy.Symbol, sympy.Expr]:
+        """Lets and forces keep their names, unless they depend on what is still unknown."""
+        unknown = set(self._fast)
+        for name, formula in self._flat.intermediates.items():
+            if name not in known and not unknown.isdisjoint(names_in(formula.value)):
+                unknown.add(name)
+        keep, rates = self._flat.intermediates.keys() - unknown, derivatives(self._flat)
+        return {self._model.states[name]: self._model.convert(rates[name], keep) for name in names}
+
+    def _solve_total(self, population: str, members: Sequence[str]) -> None:
+        total, equations = sympy.Symbol(population), self._equations(members, known=())
+        first, *others = equations
+        rate = rational.cancel(sympy.Add(*equations.values()).xreplace({first: total - sympy.Add(*others)}))
+        if rational.is_zero(rate.xreplace(self._model.definitions)):
+            self._found.conserved.append(population)
+        elif all(symbol.name not in self._fast for symbol in rate.free_symbols):
+            self._found.values[population] = self._model.tidy(self._root(rate, total))
+
+    def _next(self, equations: dict[sympy.Symbol, sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
+        """One compartment whose equation holds no other unknown, or else those that depend on each other."""
+        needs = {x: {x, *(rate.free_symbols & equations.keys())} for x, rate in equations.items()}
+        for _ in equations:
+            needs = {x: set().union(*(needs[y] for y in held)) for x, held in needs.items()}
+        block = [x for x in equations if x in min(needs.values(), key=len)]
+        if len(block) == 1:
+            return {block[0]: self._root(equations[block[0]], block[0])}
+        slopes = [[rational.cancel(equations[x].diff(y)) for y in block] for x in block]
+        if any(slope.has(*block) for row in slopes for slope in row):
+            return self._nonlinear([equations[x] for x in block], block)
+        rests = [[-rational.cancel(equations[x]).xreplace(dict.fromkeys(block, sympy.S.Zero))] for x in block]
+        if (solution := rational.solve_linear(slopes, rests)) is None:
+            raise AnalysisError(_no_rest(block))
+        return {x: row[0] for x, row in zip(block, solution, strict=True)}
+
+    def _root(self, rate: sympy.Expr, unknown: sympy.Symbol) -> sympy.Expr:
+        """Zero is a root where births are in proportion to the living, but not the one that is meant."""
+        parts = [part for part, power in rational.factors(rate)[1] if power > 0 and part.has(unknown)]
+        if not parts:
+            raise AnalysisError(_no_rest([unknown]))
+        parts = [part for part in parts if part != unknown] or parts
+        line = rational.coefficients(parts[0], unknown)
+        if len(parts) == 1 and len(line) == 2 and not any(part.has(unknown) for part in line):
+            return -line[1] / line[0]
+        return self._nonlinear([rate], [unknown])[unknown]
+
+    def _nonlinear(
+        self, equations: Sequence[sympy.Expr], unknowns: Sequence[sympy.Symbol]
+    ) -> dict[sympy.Symbol, sympy.Expr]:
+        self._found.is_one_root = True
+        try:
+            return solve_near(equations, unknowns, self._settled_point()).values
+        except AnalysisError as error:
+            raise AnalysisError(
+                f"The quasi-steady state of {_listed(unknowns)} has no closed form: {error}. Keep the full "
+                "model; its solver copes with time scales that are far apart."
+            ) from None
+
+    def _settled_point(self) -> Point:
+        """Where the fast compartments go from the start, with none of the compartments quite empty."""
+        from scipy.integrate import solve_ivp
+
+        numbers, constants = numeric_model(self._flat), constant_vector(self._flat)
+        state, fast = initial_vector(self._flat), numbers.indices(self._fast)
+        state = np.where(state > 0, state, 0.01 * (state.max() or 100))
+
+        def rates(_: float, values: np.ndarray) -> np.ndarray:
+            state[fast] = values
+            return numbers.rhs(state, constants)[fast]
+
+        pace = np.abs(np.diag(numbers.rhs.by_state(state, constants))[fast])
+        span = (0, _LONG_RUN / min(pace[pace > 0], default=1.0))
+        state[fast] = solve_ivp(rates, span, state[fast], method="LSODA", rtol=1e-11, atol=1e-14).y[:, -1]
+        point = parameter_point(self._flat) | dict(zip(self._model.states.values(), state, strict=True))
+        point[TIME] = 0.0
+        lets = self._flat.intermediates
+        return point | {sympy.Symbol(name): value_at(self._model.convert(Ref(name)), point) for name in lets}
+
+
+def _listed(symbols: Iterable[sympy.Symbol]) -> str:
+    return ", ".join(f"`{symbol.name}`" for symbol in symbols)
+
+
+def _no_rest(symbols: Iterable[sympy.Symbol]) -> str:
+    return (
+        f"The equations give no single state at which {_listed(symbols)} would rest. What is fast needs "
+        "a way out, such as deaths or decay."
+    )
