@@ -1,0 +1,1 @@
+"""From a model to SBML Level 3 Version 2."""

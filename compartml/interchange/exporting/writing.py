@@ -1,0 +1,221 @@
+"""Building the SBML document."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from compartml.interchange.exporting.events import Firing, firings
+from compartml.interchange.exporting.identifiers import identifiers, plain_id
+from compartml.interchange.exporting.mathml import formula
+from compartml.interchange.sbml import SECONDS, Namer, libsbml, write_marks
+from compartml.language.algebra import ZERO, literal_value, number, rewrite
+from compartml.language.declarations import Formula, Parameter
+from compartml.language.definition import Definition, Transfer
+from compartml.language.diagnostics import ModelError
+from compartml.language.evaluation import Evaluator
+from compartml.language.expansion import expand
+from compartml.language.expression import Expr, Ref, Tally, names_in, walk
+from compartml.language.printing import expression_text
+from compartml.render.document import printable
+
+
+@dataclass(frozen=True)
+class Exported:
+    """`caveats` name what SBML has no place for."""
+
+    text: str
+    caveats: tuple[str, ...]
+
+
+def export_definition(definition: Definition) -> Exported:
+    writer = _Writer(expand(definition))
+    return Exported(writer.text(), tuple(_left_out(definition, writer.skipped)))
+
+
+def _left_out(definition: Definition, outputs: list[str]) -> Iterator[str]:
+    if outputs:
+        names = ", ".join(f"`{name}`" for name in outputs)
+        yield f"SBML has no output steps, so outputs that use `incidence` are left out: {names}."
+    if lacking := [f"`{name}`" for name, each in definition.parameters.items() if each.value is None]:
+        yield f"The file will not run until it is given values for {', '.join(lacking)}."
+
+
+def _per_step_outputs(model: Definition) -> list[str]:
+    direct = {
+        name
+        for name, output in model.outputs.items()
+        if any(isinstance(node, Tally) and node.per_step for node in walk(output.value))
+    }
+    return [name for name in model.outputs if model.reached_from(Ref(name)) & direct]
+
+
+def _text(expr: Expr | None) -> str:
+    """For an annotation. What names a stratum could not be read back."""
+    text = "" if expr is None else expression_text(expr)
+    return "" if "[" in text else text
+
+
+class _Writer:
+    def __init__(self, model: Definition) -> None:
+        self.model, self.namer = model, Namer()
+        self.document = libsbml().SBMLDocument(3, 2)
+        self.sbml = self.document.createModel()
+        self.skipped = _per_step_outputs(model)
+        self.at_start = Evaluator(model)
+        named = (*model.compartments, *model.parameters, *model.totals, *model.formulas, *model.outputs)
+        self.ids = identifiers(named, self.namer)
+
+    def text(self) -> str:
+        model = self.model
+        self._heading()
+        self._species()
+        for parameter in model.parameters.values():
+            self._parameter(parameter)
+        for each in (*model.totals.values(), *model.formulas.values(), *model.outputs.values()):
+            if each.name not in self.skipped:
+                self._formula(each)
+        for equation in model.equations:
+            self._rule(self.sbml.createRateRule(), equation.target.name, equation.value)
+        for transfer in model.transfers:
+            self._reaction(transfer)
+        events = list(firings(model, self.namer))
+        for place, firing in enumerate(events):
+            self._event(firing, priority=len(events) - place)
+        self.sbml.setId(self.namer.fresh(plain_id(model.name)))
+        return str(libsbml().writeSBMLToString(self.document))
+
+    def _heading(self) -> None:
+        model, sbml = self.model, self.sbml
+        if model.title:
+            sbml.setName(printable(model.title))
+        cited = "\t".join(map(printable, model.citations))
+        write_marks(sbml, {"name": model.name, "cite": cited, "period": _text(model.period)})
+        sbml.setSubstanceUnits("item")
+        sbml.setExtentUnits("item")
+        if model.time_unit:
+            definition = sbml.createUnitDefinition()
+            definition.setId(model.time_unit)
+            unit = definition.createUnit()
+            unit.initDefaults()
+            unit.setKind(libsbml().UNIT_KIND_SECOND)
+            unit.setMultiplier(SECONDS[model.time_unit])
+            sbml.setTimeUnits(model.time_unit)
+
+    def _math(self, element: Any, expr: Expr) -> None:
+        element.setMath(formula(expr, self.ids))
+
+    def _named(self, element: Any, name: str, description: str, **marks: str) -> Any:
+        element.setId(self.ids[name])
+        if title := description or (name if self.ids[name] != name else ""):
+            element.setName(printable(title))
+        write_marks(element, {"name": name if self.ids[name] != name else "", **marks})
+        return element
+
+    def _new_name(self, wish: str) -> str:
+        name = self.namer.fresh(plain_id(wish))
+        self.ids[name] = name
+        return name
+
+    def _start(self, name: str, value: Expr) -> float:
+        """The number for the attribute, as some tools read only that; and a formula, if it is not one."""
+        if (literal := literal_value(value)) is not None:
+            return literal
+        assignment = self.sbml.createInitialAssignment()
+        assignment.setSymbol(self.ids[name])
+        self._math(assignment, value)
+        try:
+            return float(self.at_start.named(name)[0])
+        except ModelError:
+            return math.nan
+
+    def _rule(self, rule: Any, name: str, value: Expr) -> None:
+        rule.setVariable(self.ids[name])
+        self._math(rule, value)
+
+    def _species(self) -> None:
+        model = self.model
+        home = self._named(self.sbml.createCompartment(), self._new_name("system"), "", role="system")
+        home.setSize(1)
+        home.setSpatialDimensions(3)
+        home.setConstant(True)
+        starts = {each.target.name: each.value for each in model.initial}
+        for name, compartment in model.compartments.items():
+            strains = " ".join(strain for strain, members in model.strains.items() if name in members)
+            infected = "true" if name in model.infected else ""
+            species = self.sbml.createSpecies()
+            self._named(species, name, compartment.description, infected=infected, strains=strains)
+            species.setCompartment(home.getId())
+            species.setHasOnlySubstanceUnits(True)
+            species.setBoundaryCondition(False)
+            species.setConstant(False)
+            if math.isfinite(amount := self._start(name, starts.get(name, ZERO))):
+                species.setInitialAmount(amount)
+
+    def _parameter(self, parameter: Parameter, is_counter: bool = False) -> None:
+        name, value, within = parameter.name, parameter.value, parameter.range
+        marks = {"role": "control" if parameter.is_control else "parameter", "unit": _text(parameter.unit)}
+        if within is not None:
+            ends = ("[" if within.low_included else "(") + ("]" if within.high_included else ")")
+            marks |= {"ends": ends, "low": _text(within.low), "high": _text(within.high)}
+        element = self._named(self.sbml.createParameter(), name, parameter.description, **marks)
+        element.setConstant(name in self.model.constants and name not in self.model.assigned_parameters)
+        if value is not None and not (is_counter or name in self.model.constants):
+            self._rule(self.sbml.createAssignmentRule(), name, value)
+        elif value is not None and math.isfinite(start := self._start(name, value)):
+            element.setValue(start)
+
+    def _formula(self, each: Formula) -> None:
+        role = "population" if each.name in self.model.populations else each.kind.replace("total", "let")
+        value = rewrite(each.value, lambda node: self._tally(node, each.name))
+        element = self.sbml.createParameter()
+        self._named(element, each.name, each.description, role=role, unit=_text(each.unit)).setConstant(False)
+        self._rule(self.sbml.createAssignmentRule(), each.name, value)
+
+    def _tally(self, node: Expr, output: str) -> Expr | None:
+        if not isinstance(node, Tally):
+            return None
+        name = self._new_name(f"{self.ids[output]}_integral")
+        element = self._named(self.sbml.createParameter(), name, "", role="tally")
+        element.setConstant(False)
+        element.setValue(0)
+        self._rule(self.sbml.createRateRule(), name, node.rate)
+        return Ref(name)
+
+    def _reaction(self, transfer: Transfer) -> None:
+        flow, source, target = transfer.flow, transfer.source, transfer.target
+        ends = [self.ids[end.name] if end else "outside" for end in (source, target)]
+        wish = flow.name or "_to_".join(ends)
+        is_shared = flow.source != source
+        name = self._new_name(f"{wish}_{ends[0]}" if is_shared and flow.name else wish)
+        reaction = self.sbml.createReaction()
+        self._named(reaction, name, flow.description, flow=(flow.name or "") if is_shared else "")
+        reaction.setReversible(False)
+        for end, create in ((source, reaction.createReactant), (target, reaction.createProduct)):
+            if end is not None:
+                reference = create()
+                reference.setSpecies(self.ids[end.name])
+                reference.setStoichiometry(1)
+                reference.setConstant(True)
+        for other in sorted(names_in(transfer.amount) & self.model.compartments.keys()):
+            if Ref(other) not in (source, target):
+                reaction.createModifier().setSpecies(self.ids[other])
+        self._math(reaction.createKineticLaw(), transfer.amount)
+
+    def _event(self, firing: Firing, priority: int) -> None:
+        if firing.counter is not None:
+            self.ids[firing.counter.name] = firing.counter.name
+            self._parameter(firing.counter, is_counter=True)
+        event = self.sbml.createEvent()
+        if firing.event.name:
+            self._named(event, self._new_name(firing.event.name), firing.event.description)
+        event.setUseValuesFromTriggerTime(False)
+        trigger = event.createTrigger()
+        trigger.setInitialValue(False)
+        trigger.setPersistent(True)
+        self._math(trigger, firing.condition)
+        self._math(event.createPriority(), number(priority))
+        for target, value in firing.assignments.items():
+            self._rule(event.createEventAssignment(), target, value)
