@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from compartml.model.core import ModelCore
@@ -9,10 +11,33 @@ from compartml.model.core import ModelCore
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from compartml.publishing.checkup import Checkup
     from compartml.publishing.overview import Overview
+    from compartml.publishing.report.composing import Report
 
 
 class Showing(ModelCore):
+    def check(self) -> Checkup:
+        """The model's warnings and its well-posedness. Errors were raised when it was loaded."""
+        from compartml.analysis.wellposedness.assessment import well_posedness
+        from compartml.publishing.checkup import Checkup
+
+        return Checkup(self._definition, well_posedness(self._definition))
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        progress: Callable[[int, int, str], None] | None = None,
+    ) -> Report:
+        """The whole analysis, saved as .html or .tex if `path` is given.
+
+        `progress` is told the number of steps done, their total, and the name of the next.
+        """
+        from compartml.publishing.report.composing import report
+
+        return report(self._definition, path, progress)
+
     def show(self) -> Overview:
         """The equations, compartments, flows, parameters and scenarios, as a paper would present them."""
         from compartml.publishing.overview import Overview

@@ -10,7 +10,7 @@ from compartml.language.algebra import literal_value
 from compartml.language.declarations import Assignment, Flow, Formula, Parameter
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
-from compartml.language.expression import Array, Domain, Expr, Ref, names_in
+from compartml.language.expression import Array, Domain, Expr, Ref, Steps, Time, names_in
 from compartml.language.printing import expression_text, statement_text
 from compartml.language.values import evaluate, initial_vector, parameter_values
 from compartml.publishing.equations import own_domain, printed_equations, renamed
@@ -26,6 +26,7 @@ from compartml.render.document import (
     Paragraph,
     Table,
     joined,
+    parts,
 )
 from compartml.render.result import Result
 
@@ -36,12 +37,12 @@ Named = TypeVar("Named", Formula, Parameter)
 _MOST_VALUES_LISTED = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Overview(Result):
-    definition: Definition
+    _definition: Definition
 
     def document(self) -> list[Block]:
-        model = self.definition
+        model = self._definition
         parts = {
             "Equations": equations(model),
             "Compartments": compartments(model),
@@ -53,7 +54,7 @@ class Overview(Result):
         return blocks + [block for name, part in parts.items() if part for block in (Heading(name, 2), *part)]
 
     def to_dict(self) -> dict[str, Any]:
-        model = self.definition
+        model = self._definition
         return {
             "name": model.name,
             "title": model.title,
@@ -75,7 +76,7 @@ class Overview(Result):
         }
 
     def columns(self) -> dict[str, list[Any]]:
-        model = self.definition
+        model = self._definition
         owners = [p for name, p in model.parameters.items() for _ in model.element_names(name)]
         values = parameter_values(model)
         return {
@@ -88,7 +89,7 @@ class Overview(Result):
     def plot(self) -> Figure:
         from compartml.publishing.diagram.drawing import flow_diagram
 
-        return flow_diagram(self.definition)
+        return flow_diagram(self._definition)
 
 
 def title(model: Definition) -> str:
@@ -133,7 +134,7 @@ def compartments(model: Definition) -> list[Block]:
         )
         for name, compartment in model.compartments.items()
     ]
-    blocks: list[Block] = [_table(("Compartment", "Meaning", "Population", "Infected", "At the start"), rows)]
+    blocks: list[Block] = [_table(("Compartment", "Meaning", "Population", "Infected", "Initially"), rows)]
     if model.infected and model.infected_is_inferred:
         blocks.append(Paragraph("The infected compartments were inferred from the forces and flows."))
     return blocks
@@ -167,7 +168,7 @@ def parameters(model: Definition) -> list[Block]:
                 _in_own_letters(model, parameter),
                 [values[element] for element in model.element_names(name)],
             ),
-            _unit(parameter),
+            _unit(parameter).replace("*", "·").replace("^2", "²"),
             _range(model, parameter),
         )
         for name, parameter in model.parameters.items()
@@ -183,12 +184,12 @@ def scenarios(model: Definition) -> list[Block]:
 def scenario_changes(model: Definition, name: str) -> Line:
     def setting(change: Assignment) -> Line:
         is_long = isinstance(change.value, Array) and len(change.value.items) > _MOST_VALUES_LISTED
-        return (Math(change.target), " = ", "a table" if is_long else Math(change.value))
+        return (Math(change.target), " = ", *parts("a table" if is_long else _value(change.value)))
 
     scenario = model.scenarios[name]
     changes = [setting(change) for change in scenario.settings]
     changes += [f"event {event.name or ''}".strip() for event in scenario.events]
-    return joined([*changes, "its own initial values"] if scenario.initial else changes, ", ")
+    return joined([*changes, "its own initial values"] if scenario.initial else changes, "; ")
 
 
 def _table(columns: Sequence[str], rows: Sequence[Sequence[Line]]) -> Table:
@@ -259,10 +260,20 @@ def _parameter_value(model: Definition, parameter: Parameter, values: Sequence[f
     if value is None:
         return "none"
     if parameter.name not in model.constants or (values[0] is None and not isinstance(value, Array)):
-        return Math(value)
+        return _value(value)
     if isinstance(value, Array) or literal_value(value) is not None:
         return _values(values)
     return joined([Math(value), _values(values)], " = ")
+
+
+def _value(value: Expr) -> Line:
+    if not isinstance(value, Steps):
+        return Math(value)
+    later = zip(value.values[1:], value.times, strict=True)
+    return joined(
+        [Math(value.values[0]), *((Math(v), " from ", Math(Time()), " = ", Math(t)) for v, t in later)],
+        ", then ",
+    )
 
 
 def _unit(parameter: Parameter) -> str:

@@ -79,7 +79,7 @@ class Matrix:
 class Table:
     columns: Sequence[Line]
     rows: Sequence[Sequence[Line]]
-    caption: str = ""
+    caption: Line = ""
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Code:
 @dataclass(frozen=True)
 class Picture:
     draw: Callable[[], Figure]
-    caption: str = ""
+    caption: Line = ""
 
 
 Block = Heading | Paragraph | Bullets | Caveat | Equations | Matrix | Table | Code | Picture

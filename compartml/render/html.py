@@ -35,6 +35,7 @@ from compartml.render.formulas import (
     entry_by_entry,
     inline_pieces,
     inline_text,
+    line_text,
     matrix_tex,
     matrix_width,
 )
@@ -108,6 +109,11 @@ def _inline(item: Inline) -> str:
 def _mathml(tex: str, display: bool) -> str:
     inside = convert(tex).partition(">")[2]
     inside = inside.replace("<mo>&#x0002F;</mo>", '<mo lspace="0" rspace="0" stretchy="false">/</mo>')
+    inside = re.sub(
+        r"<mi>(&#x003(?:9[1-9A-F]|A\d);)", r'<mi mathvariant="normal">\1', inside
+    )  # Greek capitals
+    # Browsers would set the subscript of a letter with a descender lower than its neighbours'.
+    inside = re.sub(r"<msub>(<mi>[^<]*</mi>)", r'<msub><mpadded depth="0">\1</mpadded>', inside)
     return ('<math displaystyle="true">' if display else "<math>") + inside
 
 
@@ -157,7 +163,7 @@ def _table(table: Table) -> str:
         pairs = zip(classes, cells, strict=True)
         return f"<tr>{''.join(f'<{tag}{style}>{line_html(cell)}</{tag}>' for style, cell in pairs)}</tr>\n"
 
-    caption = f'<p class="caption">{_inline(table.caption)}</p>' if table.caption else ""
+    caption = f'<p class="caption">{line_html(table.caption)}</p>' if table.caption else ""
     body = "".join(row(cells, "td") for cells in table.rows)
     head = row(table.columns, "th")
     return f'{caption}<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
@@ -168,5 +174,5 @@ def _picture(picture: Picture) -> str:
 
     # As an image, a drawing's ids and styles cannot clash with another's.
     source = "data:image/svg+xml;base64," + base64.b64encode(figure_bytes(picture.draw(), "svg")).decode()
-    caption = f"<figcaption>{_inline(picture.caption)}</figcaption>" if picture.caption else ""
-    return f'<figure><img alt="{escape(printable(picture.caption))}" src="{source}">{caption}</figure>'
+    caption = f"<figcaption>{line_html(picture.caption)}</figcaption>" if picture.caption else ""
+    return f'<figure><img alt="{escape(line_text(picture.caption))}" src="{source}">{caption}</figure>'

@@ -17,6 +17,13 @@ _LETTERS = {
     "lamda": r"\lambda",
     "µ": r"\mu",
 }
+# The letter of each, and what stands below and above it.
+REPRODUCTION_NUMBERS = {
+    "R0": ("R", "0", ""),
+    "R0_basic": ("R", "0", "basic"),
+    "type_number": ("T", "", ""),
+    "invasion": ("R", "", "inv"),
+}
 _ACCENTS = ("hat", "bar", "tilde")
 _LONGEST_ITALIC = 2
 _PARTS = re.compile(r"(?P<name>[^\[]*?)(?P<star>\**)(?:\[(?P<indices>.*)\])?(?P<mark>\**)", re.DOTALL)
@@ -28,13 +35,21 @@ def name_tex(text: str) -> str:
     """A name that stands alone. `S'` is a derivative, and `R0` the reproduction number."""
     if text.endswith("'"):
         return rf"\frac{{d{symbol_tex(text[:-1])}}}{{dt}}"
-    if found := re.fullmatch(r"R0(?:_(\w+)|\[(.*)\])?", text):
-        return reproduction_tex(found[1] or found[2] or "")
+    kind, _, about = text.removesuffix("]").partition("[")
+    if kind in REPRODUCTION_NUMBERS:
+        return reproduction_tex(kind, [part.strip() for part in about.split(",") if part])
     return symbol_tex(text)
 
 
-def reproduction_tex(qualifier: str = "") -> str:
-    return rf"\mathcal{{R}}_{{0,{word_tex(qualifier)}}}" if qualifier else r"\mathcal{R}_{0}"
+def reproduction_tex(kind: str, about: Sequence[str]) -> str:
+    """One of REPRODUCTION_NUMBERS, for the strains or populations that it is `about`."""
+    letter, own, above = REPRODUCTION_NUMBERS[kind]
+    below = ",".join(filter(None, [own, *map(word_tex, about)]))
+    return (
+        rf"\mathcal{{{letter}}}"
+        + (f"_{{{below}}}" if below else "")
+        + (f"^{{{word_tex(above)}}}" if above else "")
+    )
 
 
 def symbol_tex(text: str, indices: Sequence[str] = ()) -> str:

@@ -40,6 +40,10 @@ def format_number(value: Any) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{real:.{DIGITS}g}")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'' if count == 1 else 's'}"
+
+
 def number_tex(text: str) -> str:
     """A formatted number or a literal, for TeX's math mode."""
     text = re.sub(r"[eE]\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)

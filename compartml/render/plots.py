@@ -18,6 +18,7 @@ from matplotlib.rcsetup import cycler
 from compartml.render.document import printable
 from compartml.render.formulas import as_expr, formula_text
 from compartml.render.names import name_tex
+from compartml.render.numbers import rounded
 from compartml.render.typeset import tex
 from compartml.support.files import replacing
 
@@ -79,7 +80,7 @@ def new_figure(
     """A figure and its axes, as from `subplots`. The style holds for what is drawn inside the block."""
     height = _HEIGHT if rows * columns == 1 else max(2.9, _PANEL_HEIGHT * rows)
     with matplotlib.rc_context(_STYLE):
-        figure = StyledFigure(figsize=size or (max(_WIDTH, 2.4 * columns), height), layout="constrained")
+        figure = StyledFigure(figsize=size or (max(_WIDTH, 2.7 * columns), height), layout="constrained")
         yield figure, figure.subplots(rows, columns, **options)
 
 
@@ -142,7 +143,9 @@ def bar_chart(
     axes: Axes, values: Mapping[str, float], intervals: Mapping[str, tuple[float, float]] | None = None
 ) -> None:
     """Horizontal bars, the longest on top, coloured by sign."""
-    names = sorted((name for name in values if math.isfinite(values[name])), key=lambda n: -abs(values[n]))
+    names = sorted(
+        (name for name in values if math.isfinite(values[name])), key=lambda n: -rounded(abs(values[n]), 9)
+    )
     lengths = [values[name] for name in names]
     places = range(len(names))
     axes.barh(places, lengths, height=0.68, color=[RED if length > 0 else BLUE for length in lengths])

@@ -50,6 +50,9 @@ class Result(ABC):
 
         return to_html(self.document())
 
+    def __repr__(self) -> str:
+        return str(self)
+
     def __str__(self) -> str:
         from compartml.render.terminal import to_text
 

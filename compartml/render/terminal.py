@@ -134,7 +134,7 @@ def _table(table: Table, width: int) -> list[str]:
     columns = list(zip(*rows, strict=True))
     natural = [max(map(len, column)) for column in columns]
     least = [_least_width(column) for column in columns]
-    lines = _wrapped(printable(table.caption), width)
+    lines = _wrapped(line_text(table.caption), width)
     for widths in panels(natural, least, width - len(_INDENT)):
         rule = ["-" * widths.get(k, 0) for k in range(len(columns))]
         lines += [""] if lines else []

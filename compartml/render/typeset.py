@@ -1,5 +1,7 @@
 """An expression as TeX, in the order it was written."""
 
+import re
+
 from compartml.language.algebra import is_zero
 from compartml.language.expression import (
     Add,
@@ -25,7 +27,7 @@ from compartml.language.expression import (
     Time,
     is_condition,
 )
-from compartml.render.names import reproduction_tex, symbol_tex, word_tex
+from compartml.render.names import REPRODUCTION_NUMBERS, reproduction_tex, symbol_tex, word_tex
 from compartml.render.numbers import number_tex
 
 RELATIONS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq", "==": "=", "!=": r"\neq"}
@@ -149,7 +151,9 @@ def _small(expr: Expr) -> str:
 
 def _base(expr: Expr) -> str:
     text = tex(expr)
-    is_single = isinstance(expr, Number | Ref | Counter | Time | Pi | Subject) and "^" not in text
+    is_single = isinstance(expr, Number | Ref | Counter | Time | Pi | Subject) and not re.search(
+        r"\^|\\frac", text
+    )
     return text if is_single else bracketed(text)
 
 
@@ -199,12 +203,8 @@ def _cases(expr: Expr) -> list[tuple[Expr, str]]:
 
 def _subject(subject: Subject) -> str:
     match subject:
-        case Subject("R0", ()):
-            return reproduction_tex()
-        case Subject("R0", (Text(strain),)):
-            return reproduction_tex(strain)
-        case Subject("R0_basic", ()):
-            return reproduction_tex("basic")
-        case Subject(kind, ()):
-            return word_tex(kind)
+        case Subject(kind, about) if kind in REPRODUCTION_NUMBERS:
+            return reproduction_tex(kind, [name.text for name in about if isinstance(name, Text)])
+        case Subject("derivative", (compartment,)):
+            return rf"\frac{{d{tex(compartment)}}}{{dt}}"
     return _applied(subject.kind, subject.arguments)
