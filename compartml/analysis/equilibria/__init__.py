@@ -1,0 +1,1 @@
+"""Every non-negative equilibrium of a model, and its stability."""

@@ -1,0 +1,160 @@
+"""The characteristic polynomial at an equilibrium, in factors, with the Routh-Hurwitz conditions on each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import flint
+import numpy as np
+import sympy
+
+from compartml.analysis.equilibria.notation import Notation
+from compartml.analysis.equilibria.polynomials import coefficients, irreducible_factors
+from compartml.analysis.reproduction import matrices
+from compartml.language.definition import written_name
+from compartml.language.derivatives import derivatives
+from compartml.symbolic import rational
+from compartml.symbolic.field import Field, Ratio, characteristic
+from compartml.symbolic.signs import sign
+from compartml.symbolic.solving import Point, branch_at
+from compartml.symbolic.tidying import value_at
+
+_ROOT = sympy.Dummy("root")
+_MOST_TERMS = 250
+_HIGHEST_SPELLED_OUT = 4
+Rows = list[list[Ratio]]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`expression > 0`, in the names of the coefficients. `always` if proved for all parameter values."""
+
+    expression: sympy.Expr
+    value: float
+    always: bool = False
+
+
+@dataclass(frozen=True)
+class Factor:
+    """x^n + a_1 x^(n-1) + ... + a_n, whose roots all have negative real parts exactly if the conditions hold."""
+
+    names: tuple[sympy.Symbol, ...]
+    values: tuple[float, ...]
+    formulas: tuple[sympy.Expr, ...]
+    conditions: tuple[Condition, ...]
+
+
+def factor_at(names: Notation, formulas: Sequence[sympy.Expr], point: Point) -> Factor:
+    proved = [sign(formula, names.model.ranges) == 1 for formula in formulas]
+    return _factor(names, [value_at(formula, point) for formula in formulas], tuple(formulas), proved)
+
+
+def factor_from_roots(names: Notation, roots: Sequence[complex]) -> Factor:
+    return _factor(names, np.poly(roots).real[1:].tolist(), (), [False] * len(roots))
+
+
+def _factor(
+    names: Notation, values: list[float], formulas: tuple[sympy.Expr, ...], proved: list[bool]
+) -> Factor:
+    """By Lienard and Chipart: with positive coefficients, every other Hurwitz determinant is enough."""
+    letter = names.letter("acbA")
+    symbols = tuple(sympy.Symbol(f"{letter}_{k + 1}") for k in range(len(values)))
+    conditions = [Condition(*each) for each in zip(symbols, values, proved, strict=True)]
+    exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in values]
+    for size in reversed(range(len(values) - 1, 1, -2)):
+        is_small = size <= _HIGHEST_SPELLED_OUT
+        expression = (
+            rational.determinant(_hurwitz(symbols, size)) if is_small else sympy.Symbol(f"Delta_{size}")
+        )
+        conditions.append(Condition(expression, float(flint.fmpq_mat(_hurwitz(exact, size)).det())))
+    return Factor(symbols, tuple(values), formulas, tuple(conditions))
+
+
+def _hurwitz(sizes: Sequence, size: int) -> list[list]:
+    by_index = dict(enumerate([1, *sizes]))
+    return [[by_index.get(2 * column - row + 1, 0) for column in range(size)] for row in range(size)]
+
+
+def symbolic_factors(
+    names: Notation, state: Mapping[str, sympy.Expr], point: Point
+) -> list[list[sympy.Expr]]:
+    """Unbudgeted. The coefficients of each monic factor; `state` gives formulas for some compartments.
+
+    Each population keeps its name, and each factor that is too long to be of use is left out.
+    """
+    field, jacobian = _jacobian(names, state, point)
+    links = np.array([[bool(entry) for entry in row] for row in jacobian], bool).reshape(len(jacobian), -1)
+    root, place, found = field.ratio(_ROOT), field.generators.index(_ROOT), []
+    for block in matrices.blocks(links):
+        polynomial = field.zero
+        for part in characteristic([[jacobian[i][j] for j in block] for i in block], field):
+            polynomial = polynomial * root + part
+        if len(polynomial.top) > _MOST_TERMS:
+            continue
+        for factor in irreducible_factors(polynomial.top):
+            lead, *others = coefficients(factor, place)[::-1]
+            formulas = [names.shortened(field.expression(Ratio(other, lead))) for other in others]
+            remaining = polynomial.top
+            while formulas and (division := divmod(remaining, factor))[1].is_zero():
+                remaining = division[0]
+                found.append(formulas)
+    return sorted(found, key=len)
+
+
+def _entries(
+    names: Notation, state: Mapping[str, sympy.Expr], point: Point
+) -> dict[int, dict[int, sympy.Expr]]:
+    """Of the Jacobian. A population's name moves with each of its members."""
+    model, symbols, rates = names.model, names.states, derivatives(names.system.definition)
+    totals = {sympy.Symbol(written_name(name)): total for name, total in names.populations.items()}
+    at = {x: state[x.name] for x in symbols.values() if x.name in state}
+    at |= {name: total.xreplace(at) for name, total in totals.items() if total.free_symbols <= at.keys()}
+    moving = {k: {x, *(name for name, total in totals.items() if total.has(x))} for k, x in symbols.items()}
+    entries = {}
+    for k, x in symbols.items():
+        rate = branch_at(model.convert(rates[x.name], keep=names.populations), point)[0]
+        slopes = {y: rate.diff(y).xreplace(at) for y in rate.free_symbols & set().union(*moving.values())}
+        entries[k] = {j: sympy.Add(*(slopes[y] for y in moving[j] & slopes.keys())) for j in symbols}
+    return entries
+
+
+def _jacobian(names: Notation, state: Mapping[str, sympy.Expr], point: Point) -> tuple[Field, Rows]:
+    """In coordinates in which each population's total stands for its first member, less conserved totals."""
+    symbols, system, entries = names.states, names.system, _entries(names, state, point)
+    sums_of_rates = (part for pair in names.abbreviations.items() for part in pair)
+    field = Field([_ROOT, *sums_of_rates, *(entry for row in entries.values() for entry in row.values())])
+    matrix = {k: {j: field.ratio(value) for j, value in row.items()} for k, row in entries.items()}
+    sums = _sums(names)
+    summed = {
+        first: {
+            j: sum((field.ratio(w) * matrix[k][j] for k, w in weights.items()), field.zero) for j in symbols
+        }
+        for first, weights in sums.items()
+    }
+    for k, (name, rate) in names.exits.items():
+        matrix[k][k] += field.ratio(rate - name)
+    matrix |= summed
+    for row in matrix.values():
+        for first, weights in sums.items():
+            for k in weights.keys() - {first}:
+                row[k] -= field.ratio(weights[k]) * row[first]
+    free = [k for k in symbols if k not in system.totals.pivots]
+    return field, [[matrix[k][j] for j in free] for k in free]
+
+
+def _sums(names: Notation) -> dict[int, dict[int, sympy.Expr]]:
+    """The weights of each conserved total, and of each population that has no part in one, by first member."""
+    system = names.system
+    pairs = zip(system.totals.pivots.tolist(), system.totals.exact(), strict=True)
+    sums = {pivot: {k: sympy.Rational(w) for k, w in enumerate(weights) if w} for pivot, weights in pairs}
+    for population in system.definition.populations:
+        members = [
+            k
+            for k in system.model.indices(system.definition.members(population)).tolist()
+            if k in names.states
+        ]
+        if members and not system.totals.weights[:, members].any():
+            sums[members[0]] = dict.fromkeys(members, sympy.S.One)
+    return sums

@@ -1,0 +1,104 @@
+"""Every non-negative equilibrium of a rational model, with proof that there is no other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import flint
+import numpy as np
+
+from compartml.analysis.equilibria.elimination import solved_cases
+from compartml.analysis.equilibria.families import Family
+from compartml.analysis.equilibria.pieces import Piece, polynomial_pieces
+from compartml.analysis.equilibria.points import Point, is_isolated, non_negative_points
+from compartml.analysis.equilibria.polynomials import Ball, ball_value, precision
+from compartml.analysis.equilibria.rests import Rest
+from compartml.analysis.equilibria.stability import Stability, proved_stability
+from compartml.analysis.equilibria.system import steady_system
+from compartml.analysis.reproduction.disease_free import disease_free_state
+from compartml.language.definition import Definition
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.function import Floats
+
+# Correct bits of a state: enough for most verdicts, then enough for any that is not a true tie.
+_ACCURACIES = (192, 2000)
+
+
+def exact_rests(definition: Definition, absent: Sequence[int] = (), judge: bool = True) -> list[Rest]:
+    """Those with the `absent` states at zero. Unbudgeted; raises NotExact where there can be no proof."""
+    rests: list[Rest] = []
+    families: list[Family] = []
+    for piece in polynomial_pieces(steady_system(definition)):
+        for found in _solutions(piece, absent):
+            if isinstance(found, Family):
+                families.append(found)
+                continue
+            rest = _rest(piece, found, judge)
+            # Only extinctions overlap. Smooth states may be closer than floats can tell, and still be two.
+            if rest.is_smooth or not any(np.array_equal(rest.state, other.state) for other in rests):
+                rests.append(rest)
+    return _with_continua(definition, rests, families) if families else rests
+
+
+def _solutions(piece: Piece, absent: Sequence[int]) -> Iterator[Point | Family]:
+    pending = piece.cases(absent)
+    while pending:
+        for case in solved_cases(pending.pop()):
+            if is_isolated(case):
+                for point in non_negative_points(case, piece.field.context.nvars()):
+                    if all(point.sign(guard.top * guard.bottom) == side for guard, side in piece.guards):
+                        yield point
+            elif (edges := (family := Family(piece, case)).edges()) is None:
+                yield family
+            else:
+                pending += edges
+
+
+def _with_continua(definition: Definition, rests: list[Rest], families: list[Family]) -> list[Rest]:
+    """A continuum takes in whatever lies on its edge."""
+    try:
+        preferred: Floats | None = disease_free_state(definition).state
+    except AnalysisError:
+        preferred = None
+    largest: list[Family] = []
+    continua = []
+    for family in sorted(families, key=lambda family: -family.dimension):
+        inside = _rest(family.piece, family.point(None), judge=False).state
+        if not any(other.holds(inside) for other in largest):
+            largest.append(family)
+            member = _rest(family.piece, family.point(preferred), judge=True)
+            continua.append(replace(member, continuum=family.continuum()))
+    return [*continua, *(rest for rest in rests if not any(family.holds(rest.state) for family in largest))]
+
+
+def _rest(piece: Piece, point: Point, judge: bool) -> Rest:
+    system = piece.system
+    with precision(point.bits_for(_ACCURACIES[0])):
+        balls = point.balls()
+    state = system.face(system.kept).whole(np.array([float(balls[place]) for place in piece.places]))
+    stability = _stability(piece, point) if judge and piece.is_smooth else None
+    return Rest(state, stability, is_smooth=piece.is_smooth)
+
+
+def _stability(piece: Piece, point: Point) -> Stability:
+    for accuracy in _ACCURACIES:
+        with precision(point.bits_for(accuracy)):
+            found = proved_stability(_reduced_jacobian(piece, point.balls()))
+        if found.stable is not None:
+            break
+    return found
+
+
+def _reduced_jacobian(piece: Piece, balls: list[Ball]) -> list[list[Ball]]:
+    """Each pivot follows from its total. At rest a rate's numerator is zero, so only it is differentiated."""
+    pivots = np.searchsorted(piece.system.kept, piece.system.totals.pivots).tolist()
+    unbound = [k for k in range(len(piece.rates)) if k not in pivots]
+    weights = [[flint.arb(flint.fmpq(w.p, w.q)) for w in row] for row in piece.weights]
+    rows = []
+    for rate in (piece.rates[k] for k in unbound):
+        bottom = ball_value(rate.bottom, balls)
+        slopes = [ball_value(rate.top.derivative(place), balls) / bottom for place in piece.places]
+        pairs = list(zip(pivots, weights, strict=True))
+        rows.append([slopes[k] - sum(slopes[pivot] * row[k] for pivot, row in pairs) for k in unbound])
+    return rows

@@ -1,0 +1,50 @@
+"""Equilibria by exact elimination where it applies and finishes in time, and by search otherwise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from compartml.analysis.equilibria.exact import exact_rests
+from compartml.analysis.equilibria.pieces import NotExact
+from compartml.analysis.equilibria.rests import Rest
+from compartml.analysis.equilibria.search import searched_rests
+from compartml.analysis.equilibria.system import steady_system
+from compartml.language.definition import Definition
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.budget import OutOfTime, within
+
+# For the analyses that need equilibria on the way to something else.
+BRIEF_BUDGET = 2.0
+MOST_FOR_ELIMINATION = 60
+
+
+@dataclass(frozen=True)
+class Found:
+    """`doubt` says why the list is not known to be complete."""
+
+    rests: list[Rest]
+    doubt: str | None = None
+
+
+def find_rests(definition: Definition, absent: Sequence[int] = (), budget: float = BRIEF_BUDGET) -> Found:
+    """Those with the `absent` states at zero. The model is taken not to change with time."""
+    return definition.memo(("rests", tuple(absent), budget), lambda: _find(definition, absent, budget))
+
+
+def _find(definition: Definition, absent: Sequence[int], budget: float) -> Found:
+    system = steady_system(definition)
+    if len(system.totals) and not system.initial.any():
+        raise AnalysisError(
+            "The model conserves a total, so its equilibria depend on the initial values, and all of those "
+            "are zero. Give some with `initial` in the file, or with `--set`."
+        )
+    try:
+        if len(system.kept) > MOST_FOR_ELIMINATION:
+            raise NotExact(f"the model has more than {MOST_FOR_ELIMINATION} compartments")
+        return Found(within(budget, exact_rests, definition, absent))
+    except NotExact as obstacle:
+        doubt = str(obstacle)
+    except OutOfTime:
+        doubt = f"exact elimination did not finish within its budget of {budget:g} s"
+    return Found(searched_rests(system, absent), doubt)

@@ -1,0 +1,108 @@
+"""The list of a model's equilibria: found, checked, judged and named."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from compartml.analysis.equilibria.finding import Found, find_rests
+from compartml.analysis.equilibria.naming import KINDS, numbered, title_of
+from compartml.analysis.equilibria.rests import Rest, stability_of
+from compartml.analysis.equilibria.result import Equilibria, Equilibrium, Total
+from compartml.analysis.equilibria.search import LARGEST_RESIDUAL
+from compartml.analysis.equilibria.system import SteadySystem, autonomous, steady_system
+from compartml.analysis.reproduction.disease_free import listed
+from compartml.language.definition import Definition
+from compartml.support.errors import InputError
+
+BUDGET = 5.0
+
+
+def find_equilibria(
+    definition: Definition, *, at: float | None = None, symbolic: bool = False, budget: float = BUDGET
+) -> Equilibria:
+    require_budget(budget)
+    held = autonomous(definition, at)
+    result = held.memo(
+        ("equilibria", budget), lambda: _listed(steady_system(held), find_rests(held, (), budget))
+    )
+    result = replace(result, caveats=(*result.caveats, *setting_caveats(definition, at)))
+    if not symbolic:
+        return result
+    from compartml.analysis.equilibria.symbolic import symbolic_analysis
+
+    return replace(result, symbolic=symbolic_analysis(held, result.equilibria, budget))
+
+
+def require_budget(budget: float) -> None:
+    if not 0 <= budget < math.inf:
+        raise InputError(f"The budget must be a number of seconds, 0 or more, not {budget}.")
+
+
+def setting_caveats(definition: Definition, at: float | None) -> Iterator[str]:
+    """What was left out in taking the model to be at rest."""
+    system = steady_system(autonomous(definition, at))
+    if at is not None:
+        yield f"The inputs are held for ever as they are at t = {at:g}."
+    elif definition.events:
+        yield "Events are left out: these are the equilibria of the rates alone."
+    if tallies := [system.model.states[k] for k in np.setdiff1d(np.arange(system.size), system.kept)]:
+        yield f"No rate depends on {listed(tallies)}, which may go on counting while all else rests, and has no value here."
+
+
+def state_by_name(system: SteadySystem, state: np.ndarray) -> dict[str, float]:
+    """A tally has no value at rest."""
+    values = np.where(np.isin(np.arange(system.size), system.kept), state, np.nan)
+    return dict(zip(system.model.states, values.tolist(), strict=True))
+
+
+def _listed(system: SteadySystem, found: Found) -> Equilibria:
+    described = sorted((_described(system, rest) for rest in found.rests), key=lambda e: _order(system, e))
+    names = numbered([equilibrium.name for equilibrium in described])
+    equilibria = tuple(replace(each, name=name) for each, name in zip(described, names, strict=True))
+    totals = tuple(
+        Total({system.model.states[k]: float(weights[k]) for k in np.flatnonzero(weights)}, float(level))
+        for weights, level in zip(system.totals.weights, system.levels, strict=True)
+    )
+    caveats = tuple(_caveats(equilibria, found.doubt))
+    return Equilibria(equilibria, found.doubt is None, totals, caveats)
+
+
+def _described(system: SteadySystem, rest: Rest) -> Equilibrium:
+    title, stability = title_of(system.definition, rest.state), stability_of(system, rest)
+    return Equilibrium(
+        name=title.name,
+        kind=title.kind,
+        strains=title.strains,
+        state=state_by_name(system, rest.state),
+        stable=None if rest.continuum and stability.stable else stability.stable,
+        eigenvalues=stability.eigenvalues,
+        residual=system.residual(rest.state),
+        continuum=rest.continuum,
+    )
+
+
+def _order(system: SteadySystem, equilibrium: Equilibrium) -> tuple[int, list[int], float, float]:
+    state = np.nan_to_num(list(equilibrium.state.values()))
+    strains = [list(system.definition.strains).index(strain) for strain in equilibrium.strains]
+    return KINDS.index(equilibrium.kind), strains, state[system.is_infected].sum(), -state.sum()
+
+
+def _caveats(equilibria: Sequence[Equilibrium], doubt: str | None) -> Iterator[str]:
+    if doubt:
+        yield f"There may be more equilibria: these come from a numeric search, because {doubt}."
+    for each in equilibria:
+        if not each.residual < LARGEST_RESIDUAL:
+            yield f"In floating point, the rates at `{each.name}` do not vanish: the residual is {each.residual:.2g}."
+        if each.stable is None and not each.continuum:
+            cause = "an eigenvalue has a real part of zero, or too near it to tell"
+            if not each.eigenvalues:
+                cause = "the rates have no derivative there, or the model is too large for its eigenvalues"
+            yield f"The stability of `{each.name}` is undecided: {cause}."
+    if equilibria and all(each.stable is False and not each.continuum for each in equilibria):
+        yield "No equilibrium here is stable, so solutions may cycle or grow for ever. `simulate` shows which."
+    if not equilibria:
+        yield "Some compartment may grow for ever. Balance births and deaths, or write the model in fractions."

@@ -1,0 +1,113 @@
+"""The short names that formulas are written in, and their values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterable
+from functools import cached_property
+
+import sympy
+
+from compartml.analysis.equilibria.system import SteadySystem, steady_system
+from compartml.analysis.reproduction.free_formula import parameter_point
+from compartml.language.definition import Definition, written_name
+from compartml.language.expression import Ref
+from compartml.symbolic import rational
+from compartml.symbolic.function import Floats
+from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.signs import sign
+from compartml.symbolic.tidying import value_at
+
+
+def notation(definition: Definition) -> Notation:
+    return definition.memo("notation", lambda: Notation(steady_system(definition)))
+
+
+class Notation:
+    """`states` are the symbols of the kept states, by their place in the model."""
+
+    def __init__(self, system: SteadySystem) -> None:
+        self.system, self.model = system, symbolic_model(system.definition)
+        self.states = {k: self.model.states[system.model.states[k]] for k in system.kept.tolist()}
+
+    def letter(self, choices: str) -> str:
+        """The first that, with a number after it, cannot be taken for a name of the model."""
+        flat = self.model.flat
+        taken = {
+            re.sub(r"_?\d+$", "#", name) for name in (*flat.compartments, *flat.parameters, *flat.formulas)
+        }
+        letters = (letter * count for count in itertools.count(1) for letter in choices)
+        return next(letter for letter in letters if letter + "#" not in taken)
+
+    @cached_property
+    def populations(self) -> dict[str, sympy.Expr]:
+        """Each population, and each stratum of one, as the sum of its compartments."""
+        flat = self.model.flat
+        names = (name for name in flat.intermediates if name.partition("[")[0] in flat.populations)
+        return {name: self.model.convert(Ref(name)) for name in names}
+
+    @cached_property
+    def totals(self) -> list[tuple[sympy.Expr, sympy.Expr]]:
+        """Each conserved total, and what it equals: its population's name, or else its initial value."""
+        found = []
+        for weights in self.system.totals.exact():
+            pairs = [(sympy.Rational(weights[k]), x) for k, x in self.states.items() if weights[k]]
+            total = sympy.Add(*(w * x for w, x in pairs))
+            names = (
+                sympy.Symbol(written_name(n)) for n, members in self.populations.items() if members == total
+            )
+            found.append((total, next(names, sympy.Add(*(w * self.model.initial[x.name] for w, x in pairs)))))
+        return found
+
+    @cached_property
+    def exits(self) -> dict[int, tuple[sympy.Symbol, sympy.Expr]]:
+        """For a compartment that is left at a sum of constant rates, a name for the sum, as papers use."""
+        symbols, names, letter = set(self.states.values()), {}, self.letter("kKgh")
+        found = {}
+        for k, x in self.states.items():
+            shares = (term / x for term in sympy.Add.make_args(self.model.equations[x.name]))
+            rate = -sympy.Add(*(share for share in shares if share.free_symbols.isdisjoint(symbols)))
+            if rate.is_Add and sign(rate, self.model.ranges) == 1:
+                rate = self.model.tidy(rate)
+                found[k] = names.setdefault(rate, sympy.Symbol(f"{letter}_{len(names) + 1}")), rate
+        return found
+
+    @cached_property
+    def abbreviations(self) -> dict[sympy.Symbol, sympy.Expr]:
+        return dict(self.exits.values())
+
+    def spelled_out(self, expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace(self.abbreviations)
+
+    def shortened(self, expression: sympy.Expr) -> sympy.Expr:
+        """Fit to print, with the sums of rates under their names."""
+        names = {rate: name for name, rate in self.abbreviations.items()}
+        return self.model.tidy(expression, names).xreplace(names)
+
+    def point(self, state: Floats) -> dict[sympy.Symbol, float]:
+        """A value for every symbol that a formula can hold."""
+        point = parameter_point(self.system.definition) | {x: float(state[k]) for k, x in self.states.items()}
+        named = {sympy.Symbol(written_name(name)): total for name, total in self.populations.items()}
+        return point | {name: value_at(value, point) for name, value in (named | self.abbreviations).items()}
+
+    def positive_when(self, expression: sympy.Expr) -> sympy.Basic:
+        """True or false where the sign is proved for all parameter values; otherwise what decides it."""
+        size, factors = rational.factors(expression)
+        side, open_factors = sympy.sign(size), []
+        for factor in (factor for factor, power in factors if power % 2):
+            own = sign(factor, self.model.ranges)
+            side *= own or 1
+            open_factors += [] if own else [factor]
+        if not open_factors:
+            return sympy.S(bool(side > 0))
+        return _inequality(self.shortened(side * math.prod(open_factors)))
+
+
+def _inequality(positive: sympy.Expr) -> sympy.Basic:
+    """With the negative terms moved to the other side."""
+    terms: Iterable[sympy.Expr] = sympy.Add.make_args(positive)
+    losses = [-term for term in terms if term.could_extract_minus_sign()]
+    gains, lost = sympy.Add(*terms, *losses), sympy.Add(*losses)
+    return sympy.Lt(lost, gains, evaluate=False) if gains.is_number else sympy.Gt(gains, lost, evaluate=False)

@@ -1,0 +1,101 @@
+"""Small operations on flint's integer polynomials. A variable is its place among the generators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import flint
+
+Polynomial = Any  # flint.fmpz_mpoly
+Ball = Any  # flint.arb: a real number with a rigorous bound on its error
+
+
+@contextmanager
+def precision(bits: int) -> Iterator[None]:
+    before, flint.ctx.prec = flint.ctx.prec, bits
+    try:
+        yield
+    finally:
+        flint.ctx.prec = before
+
+
+def degree(polynomial: Polynomial, variable: int) -> int:
+    return int(polynomial.degrees()[variable])
+
+
+def variables(polynomial: Polynomial) -> set[int]:
+    return {place for place, power in enumerate(polynomial.degrees()) if power > 0}
+
+
+def irreducible_factors(polynomial: Polynomial) -> list[Polynomial]:
+    """By way of the rationals: python-flint overflows as it sorts integer factors with long coefficients."""
+    context = polynomial.context()
+    factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.from_context(context)).factor()[1]
+    return [context.from_dict({powers: size.p for powers, size in factor.terms()}) for factor, _ in factors]
+
+
+def coefficients(polynomial: Polynomial, variable: int) -> list[Polynomial]:
+    """Lowest power first."""
+    generator, found = polynomial.context().gen(variable), []
+    while not polynomial.is_zero():
+        polynomial, lowest = divmod(polynomial, generator)
+        found.append(lowest)
+    return found
+
+
+def substituted(polynomial: Polynomial, variable: int, top: Polynomial, bottom: Polynomial) -> Polynomial:
+    """The numerator that is left when the variable is `top / bottom`."""
+    if degree(polynomial, variable) <= 0:
+        return polynomial
+    *lower, result = coefficients(polynomial, variable)
+    scale = bottom
+    for coefficient in reversed(lower):
+        result, scale = result * top + coefficient * scale, scale * bottom
+    return result
+
+
+def pseudo_remainder(polynomial: Polynomial, divisor: Polynomial, variable: int) -> Polynomial:
+    """Of lower degree than the divisor; zero with the polynomial wherever the divisor's lead is not."""
+    generator, lead = divisor.context().gen(variable), coefficients(divisor, variable)[-1]
+    while (excess := degree(polynomial, variable) - degree(divisor, variable)) >= 0:
+        own = coefficients(polynomial, variable)[-1]
+        common = own.gcd(lead)
+        polynomial = polynomial * (lead / common) - divisor * (own / common) * generator**excess
+    return polynomial
+
+
+def common_sign(polynomial: Polynomial) -> int:
+    """The sign that all coefficients share, or 0."""
+    signs = {size > 0 for size in polynomial.coeffs()}
+    return 0 if len(signs) != 1 else 1 if signs.pop() else -1
+
+
+def positive_roots(polynomial: Polynomial, variable: int) -> list[Ball]:
+    """Of a polynomial in one variable, ascending. Each ball is certified to hold exactly one root."""
+    sizes = [0] * (degree(polynomial, variable) + 1)
+    for powers, size in polynomial.terms():
+        sizes[powers[variable]] = size
+    lowest = next(power for power, size in enumerate(sizes) if size)
+    # Flint gives real roots an imaginary part of exactly zero, and all roots the working relative accuracy.
+    roots = flint.fmpz_poly(sizes[lowest:]).complex_roots()
+    return sorted(
+        (root.real for root, _ in roots if root.imag.is_zero() and root.real > 0), key=flint.arb.mid
+    )
+
+
+def ball_value(polynomial: Polynomial, point: Sequence[Ball]) -> Ball:
+    total = flint.arb(0)
+    for powers, size in polynomial.terms():
+        term = flint.arb(size)
+        for value, power in zip(point, powers, strict=True):
+            if power:
+                term *= value ** int(power)
+        total += term
+    return total
+
+
+def ball_sign(value: Ball) -> int | None:
+    """None where the ball is too wide to tell."""
+    return 1 if value > 0 else -1 if value < 0 else 0 if value.is_zero() else None

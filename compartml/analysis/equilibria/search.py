@@ -1,0 +1,118 @@
+"""A numeric search for equilibria, face by face. What it finds is checked; it may not find all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from compartml.analysis.equilibria.newton import positive_equilibria, scattered_starts, with_totals
+from compartml.analysis.equilibria.rests import Continuum, Rest
+from compartml.analysis.equilibria.system import Face, SteadySystem
+from compartml.analysis.reproduction import matrices
+from compartml.analysis.reproduction.disease_free import disease_free_state
+from compartml.analysis.reproduction.settling import FreeSystem
+from compartml.support.errors import AnalysisError
+from compartml.symbolic.function import Floats
+
+LARGEST_RESIDUAL = 1e-9
+_MOST_STARTS = 120
+_ENTRIES_AT_ONCE = 40_000
+_STARTS_FOR_CONTINUA = 6
+_SINGULAR = 1e-11
+_NUDGE = 0.02
+
+
+def searched_rests(system: SteadySystem, absent: Sequence[int] = ()) -> list[Rest]:
+    """Those with the `absent` states at zero."""
+    faces = system.faces(absent)
+    candidates = [*_disease_free(system), *(state for face in faces for state in _newton_ends(face))]
+    candidates += _settled(max(faces, key=lambda face: len(face.present))) if faces else []
+    rests: list[Rest] = []
+    for state in candidates:
+        is_new = not any(np.allclose(state, rest.state, rtol=1e-7, atol=0) for rest in rests)
+        if is_new and not any(_takes_in(system, rest, state) for rest in rests if rest.continuum):
+            rests += _checked(system, state)
+    return _without_edges(system, rests)
+
+
+def _checked(system: SteadySystem, state: Floats) -> list[Rest]:
+    if not system.residual(state) < LARGEST_RESIDUAL:
+        return []
+    dimension = _dimension(system.face_of(state), state)
+    return [Rest(state, continuum=Continuum(dimension) if dimension else None)]
+
+
+def _disease_free(system: SteadySystem) -> list[Floats]:
+    try:
+        return [disease_free_state(system.definition).state]
+    except AnalysisError:
+        return []
+
+
+def _newton_ends(face: Face) -> list[Floats]:
+    size, given = len(face.present), (face.system.constants, face.system.levels)
+    if not size:
+        return [face.whole(np.zeros(0))]
+    if size > matrices.MOST_DENSE:
+        return []
+    count = min(_MOST_STARTS, max(2, _ENTRIES_AT_ONCE // size**2))
+    starts = scattered_starts(face, count)
+    ends = positive_equilibria(face, starts, *given)
+    if np.isnan(ends).all():
+        ends = positive_equilibria(
+            face, starts[: min(_STARTS_FOR_CONTINUA, count // 2)], *given, singular=True
+        )
+    ends = ends[~np.isnan(ends).any(axis=1)]
+    return list(face.whole(ends[np.unique(np.log(ends).round(8), axis=0, return_index=True)[1]]))
+
+
+def _settled(face: Face) -> list[Floats]:
+    """Where the dynamics lead, from the initial values and from a state with as many in each compartment."""
+    system, start = face.system, face.system.initial[face.present]
+    if not len(start):
+        return []
+    even = np.full(len(start), start.mean() or 1.0)
+    starts = with_totals(face, np.array([start + 1e-6 * even, even]))
+    dynamics = FreeSystem(face.rates, face.totals)
+    ends = (dynamics.settle(row[None], system.constants[None], min(1.0, even[0]))[0][0] for row in starts)
+    return [face.whole(np.where(end > 1e-13 * end.max(), end, 0)) for end in ends if not np.isnan(end).any()]
+
+
+def _dimension(face: Face, state: Floats) -> int:
+    """Of the equilibria through a state: the singular directions, if Newton's method stays put along one."""
+    x, given = state[face.present], (face.system.constants, face.system.levels)
+    if not 0 < len(x) <= matrices.MOST_DENSE:
+        return 0
+    matrix = np.nan_to_num(face.bordered(face.rates.by_state(x, given[0])) * x)
+    _, sizes, directions = np.linalg.svd(
+        matrix / np.maximum(np.abs(matrix).sum(axis=1, keepdims=True), 1e-300)
+    )
+    if sizes[-1] > _SINGULAR:
+        return 0
+    moved = positive_equilibria(face, (x * np.exp(_NUDGE * directions[-1]))[None], *given, singular=True)[0]
+    return int((sizes <= _SINGULAR).sum()) if np.abs(np.log(moved / x)).max() > _NUDGE / 20 else 0
+
+
+def _takes_in(system: SteadySystem, continuum: Rest, state: Floats) -> bool:
+    """Whether the state is on the continuum's face, or is where the continuum leaves that face."""
+    face = system.face_of(continuum.state)
+    if (state[continuum.state == 0] > 0).any():
+        return False
+    if (state[face.present] > 0).all():
+        return _dimension(face, state) > 0
+    inside = (state + 1e-5 * continuum.state)[face.present]
+    near = positive_equilibria(face, inside[None], system.constants, system.levels, singular=True)[0]
+    return bool(np.abs(face.whole(near) - state).max() < 1e-2 * continuum.state.max())
+
+
+def _without_edges(system: SteadySystem, rests: list[Rest]) -> list[Rest]:
+    """A continuum takes in whatever lies on its edge. The first of them to be found stands for it."""
+    for continuum in sorted(
+        (rest for rest in rests if rest.continuum), key=lambda r: -np.count_nonzero(r.state)
+    ):
+        if any(rest is continuum for rest in rests):
+            taken = [rest is continuum or _takes_in(system, continuum, rest.state) for rest in rests]
+            member = Rest(rests[taken.index(True)].state, continuum=continuum.continuum)
+            rests = [member, *(rest for rest, is_taken in zip(rests, taken, strict=True) if not is_taken)]
+    return rests

@@ -1,0 +1,1 @@
+"""Whether a strain can spread where others have settled."""
