@@ -96,8 +96,8 @@ def test_the_index_lists_every_page():
 def errors_page():
     lines = [
         "# Errors and warnings\n",
-        "Every message about a model has a code. `compartml explain CODE` prints its entry with a wrong and a right",
-        "example. An error (E) stops the work, with exit code 2; a warning (W) does not.\n",
+        "Every message about a model has a code. `compartml explain CODE` prints its entry with a wrong",
+        "and a right example. An error (E) stops the work, with exit code 2; a warning (W) does not.\n",
         "| Code | What | Why |",
         "|---|---|---|",
         *(

@@ -104,6 +104,8 @@ class Evaluator:
 
     def assemble(self, name: str, rules: list[Assignment]) -> Floats:
         dimensions = self.dimensions_of(name)
+        if not dimensions and len(rules) == 1 and name not in self.varied:
+            return self.at(rules[0].value)  # most names, and every change of a value comes through here
         parts: list[tuple[Any, Floats]] = []
         for rule in rules:
             at = spread(self.definition, rule.domain)
@@ -117,6 +119,8 @@ class Evaluator:
 
     def at(self, expr: Expr, points: Points | None = None) -> Floats:
         """The value at each point; the last axis has length 1 where that is the same for all."""
+        if isinstance(expr, Number):
+            return np.array([expr.value])
         with np.errstate(all="ignore"):
             return np.atleast_1d(self._value(expr, points or spread(self.definition, SCALAR)))
 

@@ -251,7 +251,8 @@ def walk(expr: Expr) -> Iterator[Expr]:
     while pending:
         node = pending.pop()
         yield node
-        pending.extend(reversed(children(node)))
+        if type(node) in _CHILD_FIELDS:
+            pending += reversed(children(node))
 
 
 def map_children(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -265,6 +266,8 @@ def map_children(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def names_in(expr: Expr) -> set[str]:
+    if isinstance(expr, Number):  # most parameters
+        return set()
     return {node.name for node in walk(expr) if isinstance(node, Ref)}
 
 

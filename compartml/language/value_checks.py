@@ -32,7 +32,10 @@ def check_values(definition: Definition, findings: Findings) -> None:
         *(checker.parameter(parameter) for parameter in definition.parameters.values()),
         *(checker.initial(assignment) for assignment in definition.initial),
         *(checker.event(event) for event in definition.events),
-        *(checker.steps(steps, domain) for steps, domain in _all_steps(definition)),
+        *(
+            checker.steps(steps, domain)
+            for steps, domain in definition.structure_memo("steps", lambda: _all_steps(definition))
+        ),
         checker.period(),
     ]
     for check in checks:
