@@ -27,9 +27,9 @@ from compartml.language.expression import (
     map_children,
     mentions_time,
     names_in,
-    walk,
 )
 from compartml.language.printing import expression_text
+from compartml.language.strata import is_structural
 
 # Past these arguments a function is level to nine digits, so that a long step could stride over the rest.
 _ACTIVE_RANGE = {"exp": 20, "tanh": 10}
@@ -124,7 +124,7 @@ class Narrower:
 
     def choice(self, choice: Choice) -> Expr:
         then = otherwise = self
-        if not any(isinstance(node, Ref | Time | Steps | Sum | Narrowed) for node in walk(choice.condition)):
+        if is_structural(choice.condition):
             then = replace(self, scope=self.scope.where(choice.condition))
             otherwise = replace(self, scope=self.scope.where(Not(choice.condition)))
         condition = self.narrow(choice.condition)

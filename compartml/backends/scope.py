@@ -11,6 +11,7 @@ from compartml.backends.program import Loop
 from compartml.language.algebra import add, literal_value, negate, number
 from compartml.language.definition import Definition
 from compartml.language.expression import Add, Binary, Binder, Counter, Domain, Expr, Negate, walk
+from compartml.language.strata import points
 
 
 def counters_in(expr: Expr) -> set[str]:
@@ -57,8 +58,6 @@ def loop_over(definition: Definition, scope: Scope, identifier: Callable[[str], 
     counters = tuple(identifier(binder.variable) for binder in scope.binders)
     if domain.condition is None:
         return Loop(counters, tuple(map(range, definition.shape(domain.dimensions))))
-
-    from compartml.language.strata import points
 
     firsts = [definition.dimensions[name].first for name in domain.dimensions]
     places = tuple(

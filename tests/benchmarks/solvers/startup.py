@@ -1,0 +1,50 @@
+"""From a model's file to its first trajectory, in a fresh process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from solvers.contenders import returning
+
+_OURS = """
+import sys, numpy, compartml
+compartml.load("model.cmp").simulate(numpy.linspace(0, 1000, 201))
+assert sys.argv[1] == "new" or not {"sympy", "scipy", "matplotlib", "jinja2"} & set(sys.modules)
+"""
+_ROADRUNNER = """
+import roadrunner
+roadrunner.RoadRunner("model.xml").simulate(0, 1000, 201)
+"""
+_HEYOKA = """
+import numpy, heyoka
+heyoka.llvm_state.set_diskcache_enabled(False)
+{rates}
+states = heyoka.make_vars(*{states})
+system = list(zip(states, rates(states, heyoka.par)))
+heyoka.taylor_adaptive(system, {initial}, pars={values}, tol=1e-8).propagate_grid(numpy.linspace(0, 1000, 201))
+"""
+
+
+def startup_times(model, equations, rounds=5):
+    rates = equations.source("def rates(y, p):", returning(equations), False)
+    numbers = {"initial": equations.initial.tolist(), "values": equations.values.tolist()}
+    scripts = {
+        "new": _OURS,
+        "cached": _OURS,
+        "heyoka": _HEYOKA.format(rates=rates, states=equations.states, **numbers),
+        "libroadrunner": _ROADRUNNER,
+    }
+    times = {name: [] for name in scripts}
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "model.cmp").write_text(model.to_text(), encoding="utf-8")
+            Path(folder, "model.xml").write_text(equations.sbml(), encoding="utf-8")
+            environment = {**os.environ, "COMPARTML_CACHE": str(Path(folder, "cache"))}
+            for name, script in scripts.items():
+                began = time.perf_counter()
+                subprocess.run([sys.executable, "-c", script, name], cwd=folder, env=environment, check=True)
+                times[name].append(time.perf_counter() - began)
+    return {name: min(found) for name, found in times.items()}
