@@ -149,18 +149,12 @@ class Threshold(Result):
     def _no_crossing(self) -> Iterator[Block]:
         grid, heights, level = self._found.grid, self._found.heights, self._question.level
         low, high = np.nanmin(heights), np.nanmax(heights)
-        extent = ("is ", low) if np.isclose(low, high, 1e-9, 0) else ("runs between ", low, " and ", high)
-        side = (
-            "stays above"
-            if low > level
-            else "stays below"
-            if high < level
-            else "never passes smoothly through"
-        )
-        yield Paragraph(
-            ("No critical value: for ", Name(self.parameter), " from ", grid[0], " to ", grid[-1], ", ")
-            + (Math(self._question.expr), f" {side} {format_number(level)}. It ", *extent, ".")
-        )
+        side = "stays above" if low > level else "stays below" if high < level else "never meets"
+        span = ("No critical value: for ", Name(self.parameter), " from ", grid[0], " to ", grid[-1], ", ")
+        is_flat = np.isclose(low, high, 1e-9, 0)
+        extent = ("does not change",) if is_flat else ("runs between ", low, " and ", high)
+        verdict = f" {side} {format_number(level)}. It "
+        yield Paragraph((*span, Math(self._question.expr), verdict, *extent, "."))
 
     def plot(self) -> Figure:
         from compartml.render import plots
@@ -181,7 +175,7 @@ class Threshold(Result):
     def _drawn_range(self, now: float | None) -> Limits:
         if self._limits is not None:
             return self._limits
-        marks, grid = [*self.critical, now or 0.0], self._found.grid
+        marks, grid = [*self.critical, *self._found.jumps, now or 0.0], self._found.grid
         if not any(marks):
             marks = [1.0]
         return max(grid[0], 1.5 * min(0.0, *marks)), min(grid[-1], 1.5 * max(0.0, *marks))

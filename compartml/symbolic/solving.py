@@ -14,7 +14,7 @@ import sympy
 from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
 from compartml.symbolic.field import Field
-from compartml.symbolic.tidying import value_at
+from compartml.symbolic.tidying import has_root, value_at
 
 Point = Mapping[sympy.Symbol, float]
 _VANISHES = 1e-7
@@ -84,7 +84,9 @@ def solve_near(equations: Iterable[sympy.Expr], unknowns: Sequence[sympy.Symbol]
         ]
         solution.values[unknown] = value
     for unknown in reversed(solution.values):
-        solution.values[unknown] = rational.cancel(solution.values[unknown].xreplace(solution.values))
+        value = solution.values[unknown]
+        if value.has(*unknowns) or not has_root(value):
+            solution.values[unknown] = rational.cancel(value.xreplace(solution.values))
     solution.signs = [part.xreplace(solution.values) for part in solution.signs]
     return solution
 
@@ -135,11 +137,12 @@ def _root(equation: sympy.Expr, unknown: sympy.Symbol, point: Point, solution: S
     if len(parts) != 3:
         raise AnalysisError(f"it is the root of a polynomial of degree {len(parts) - 1}")
     a, b, c = parts
-    discriminant = rational.cancel(b**2 - 4 * a * c)
-    if b == 0:
-        roots = [side * sympy.sqrt(rational.factor(-c / a)) for side in (1, -1)]
+    discriminant = rational.factor(b**2 - 4 * a * c)
+    middle = rational.factor(-b / (2 * a))
+    if sympy.denom(middle).is_number:
+        roots = [middle + side * sympy.sqrt(rational.factor(discriminant / (4 * a**2))) for side in (1, -1)]
     else:
-        roots = [(-b + side * sympy.sqrt(discriminant)) / (2 * a) for side in (1, -1)]
+        roots = [(side * sympy.sqrt(discriminant) - b) / (2 * a) for side in (1, -1)]
     solution.signs += [a, c, *([b, discriminant] if value_at(a * c, point) > 0 else [])]
     return min(roots, key=lambda root: abs(value_at(root, point) - point[unknown]))
 

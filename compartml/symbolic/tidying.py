@@ -41,9 +41,19 @@ def tidy(expression: sympy.Expr, style: Style) -> sympy.Expr:
         return expression.func(*(tidy(part, style) for part in expression.args), evaluate=False)
     if expression.is_Function or (expression.is_Pow and not expression.exp.is_Integer):
         return expression.func(*(tidy(part, style) for part in expression.args))
-    if any(part.is_Pow for part in Field([expression]).generators):
-        expression = cancel(expression)
-    return _Tidier(expression, style).result()
+    if not has_root(expression):
+        return _Tidier(expression, style).result()
+    forms = [_Tidier(cancel(expression), style).result()]
+    if expression.is_Add:
+        # A root beside a fraction is often clearer than the two over one line.
+        rooted, plain = sympy.sift(expression.args, has_root, binary=True)
+        if rooted and plain:
+            forms.append(tidy(sympy.Add(*rooted), style) + tidy(sympy.Add(*plain), style))
+    return min(forms, key=length)
+
+
+def has_root(expression: sympy.Expr) -> bool:
+    return any(part.is_Pow for part in Field([expression]).generators)
 
 
 def length(expression: sympy.Basic) -> int:
@@ -236,7 +246,7 @@ def _spread(product: sympy.Expr) -> sympy.Expr:
         divisor = sympy.Mul(*(base ** below.pop(base) for base in shared))
         routes = sympy.Add(*(_spread(term / divisor) for term in total.args))
         if shared and length(routes) <= _WORTH_SPREADING * length(total / divisor):
-            product = product * divisor / total * routes
+            product = sympy.Mul(product, divisor, 1 / total, routes)
     return product
 
 

@@ -213,8 +213,10 @@ def _restless(definition: Definition, free: np.ndarray, system: FreeSystem, star
     if not system.is_linear:
         rates = system.settle(start[None] + 1, c[None], 1.0)[1][0] - 1e6 * (start + 1)
     growing = listed(definition.state_names[k] for k in free[rates > 0])
-    trouble = f"{growing} would grow without bound" if growing else "the population does not come to rest"
-    return (
-        f"There is no disease-free equilibrium: without infection, {trouble}. Balance births and deaths, or "
-        "write the model in fractions (`compartml reduce --fractions`). " + _FOR_THE_START
+    trouble = (
+        f"{growing} would grow without bound. Balance births and deaths, or write the model in fractions "
+        "(`compartml reduce --fractions`)"
+        if growing
+        else "the population does not come to rest, and may cycle"
     )
+    return f"There is no stable disease-free state: without infection, {trouble}. {_FOR_THE_START}"

@@ -18,6 +18,7 @@ from compartml.symbolic.function import CONSTANTS, Floats, Function
 
 # Stands for zero while solving, so that a share such as M / (M + F) of an empty population has a value.
 _NOTHING = 1e-100
+_NO_RATE = 1e-80
 _BOUNDLESS = 1e60
 _MOST_STEPS = 1500
 _MOST_NEWTON_STEPS = 30
@@ -98,11 +99,11 @@ class FreeSystem:
             x, c = states[active], constants[active]
             rates = self.rates(np.maximum(x, _NOTHING), c)
             change = self.step(-self.jacobian(x, c), rates)
-            change[(np.abs(rates) < 1e-80).all(axis=1)] = 0
-            noise = 1e-14 * np.abs(x).max(axis=1, keepdims=True, initial=0) + 1e-80
+            change[(np.abs(rates) < _NO_RATE).all(axis=1)] = 0
+            noise = 1e-14 * np.abs(x).max(axis=1, keepdims=True, initial=0) + _NO_RATE
             done = (np.abs(change) <= _CONVERGED * x + noise).all(axis=1)
             moved = x + change
-            emptied = moved <= 1e-9 * x + np.where(done[:, None], noise, 1e-80)
+            emptied = moved <= 1e-9 * x + np.where(done[:, None], noise, _NO_RATE)
             # Emptying a compartment that is far from empty would change a total.
             lost = ((moved < -1e-6 * x.max(axis=1, keepdims=True, initial=0)) & self._in_totals).any(axis=1)
             states[active] = np.where(
@@ -120,7 +121,7 @@ class FreeSystem:
 
     def _stay_empty(self, states: Floats, emptied: np.ndarray, constants: Floats) -> np.ndarray:
         """Tells rounding in place of zero from a compartment that is truly tiny."""
-        return np.abs(self.rates(np.where(emptied, _NOTHING, states), constants)) < 1e-80
+        return np.abs(self.rates(np.where(emptied, _NOTHING, states), constants)) < _NO_RATE
 
     def settle(self, starts: Floats, constants: Floats, unit: float) -> tuple[Floats, Floats]:
         """Where each start comes to rest, or NaN; and how far each got. `unit` is a small population."""
@@ -145,14 +146,20 @@ class FreeSystem:
         x = states[active]
         rates, jacobian = self.rates(np.maximum(x, _NOTHING), c), self.jacobian(x, c)
         distance = np.abs(self.step(-jacobian, rates))
-        near = (distance <= _NEAR * x + small).all(axis=1) | (np.abs(rates) < 1e-80).all(axis=1)
+        near = (distance <= _NEAR * x + small).all(axis=1) | (np.abs(rates) < _NO_RATE).all(axis=1)
 
+        # Logistic births are negative far above capacity, and must not drain a compartment that is empty.
+        loose = ~((x == 0) & (rates < -_NO_RATE))
+        rates, jacobian = (
+            rates * loose,
+            jacobian * (loose[..., None] if matrices.is_dense(jacobian) else loose.T),
+        )
         first = 0.1 / (np.abs(rates) / (x + small)).max(axis=1)
         h = np.where(np.isnan(steps[active]), first, steps[active])
         speed = (1 / h)[:, None, None] if matrices.is_dense(jacobian) else 1 / h[0]
         matrix = matrices.identity_like(jacobian) * speed - jacobian
-        moved = x + self.step(matrix, rates)
-        bend = self.step(matrix, self.rates(np.maximum(moved, _NOTHING), c) - rates) / 2
+        moved = np.where(loose, x + self.step(matrix, rates), 0)
+        bend = self.step(matrix, self.rates(np.maximum(moved, _NOTHING), c) * loose - rates) / 2
         error = (np.abs(bend) / (np.maximum(x, moved) + small)).max(axis=1) / _STEP_ERROR
         error = np.where((moved >= -small).all(axis=1) & np.isfinite(error), error, 16)
         states[active] = np.where((error <= 1)[:, None], np.maximum(moved, 0), x)

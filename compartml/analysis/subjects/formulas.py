@@ -235,5 +235,5 @@ def _solved(definition: Definition, formula: Formula, name: str, value: float, l
     moving = _moving_with(definition, parameter, formula)
     smooth, assumed = branch_at(formula.expression, point)
     solution = solve_near([smooth.xreplace(moving) - exact(level)], [parameter], point).values[parameter]
-    conditions = (*formula.conditions, *assumed)
+    conditions = (*formula.conditions, *(c.xreplace({smooth: exact(level)}) for c in assumed))
     return replace(formula, expression=symbolic_model(definition).tidy(solution), conditions=conditions)
