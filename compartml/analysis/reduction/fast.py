@@ -154,7 +154,7 @@ def _with_slow_forces(slow: Definition) -> dict[str, Formula]:
 
 def _assumptions(model: Definition, found: QuasiSteady) -> Iterator[str]:
     if found.is_one_root:
-        yield "The fast equations may have other solutions. This is the one that they settle to from the start."
+        yield "The fast equations may have other solutions. This is the one that they reach from the start."
     for name, value in found.values.items():
         if name in model.populations and sign(value, symbolic_model(model).ranges) != 1:
             yield f"The reduced model holds only while `{name} = {formula_text(value)}` is positive."

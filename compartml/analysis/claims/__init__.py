@@ -1,0 +1,1 @@
+"""Testing what a paper or an author says of a model."""

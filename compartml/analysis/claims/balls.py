@@ -1,0 +1,118 @@
+"""Evaluating formulas in ball arithmetic, where two results that do not overlap truly differ."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import reduce
+from typing import Any
+
+import flint
+import sympy
+
+Ball = Any  # flint.arb
+Point = Mapping[sympy.Symbol, Ball]
+
+_BITS = 160
+# What a number that was computed in floating point is trusted to.
+_RELATIVE_ERROR = 1e-7
+_ABSOLUTE_ERROR = 1e-12
+_UNARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tanh: "tanh"}
+_UNARY |= {sympy.Abs: "__abs__", sympy.floor: "floor"}
+_FOLDED: dict[type, Callable[[Ball, Ball], Ball]] = {
+    sympy.Add: operator.add,
+    sympy.Mul: operator.mul,
+    sympy.Min: flint.arb.min,
+    sympy.Max: flint.arb.max,
+    sympy.And: operator.and_,
+    sympy.Or: operator.or_,
+}
+
+
+def precisely() -> AbstractContextManager[Any]:
+    return flint.ctx.workprec(_BITS)
+
+
+def exactly(value: float) -> Ball:
+    """The decimal that the float stands for."""
+    return flint.arb(repr(float(value)))
+
+
+def roughly(value: float) -> Ball:
+    return flint.arb(value, _RELATIVE_ERROR * abs(value) + _ABSOLUTE_ERROR)
+
+
+def is_sharp(ball: Ball) -> bool:
+    """Whether it is a number, known well enough for agreement with it to mean something."""
+    return bool(ball.is_finite()) and float(ball.rad()) <= max(1e-4 * abs(float(ball)), 1e3 * _ABSOLUTE_ERROR)
+
+
+def agree(first: Ball, second: Ball) -> bool:
+    return is_sharp(first) and is_sharp(second) and bool(first.overlaps(second))
+
+
+class Evaluation:
+    """At one point, with each part worked out once."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self._known: dict[sympy.Basic, Ball] = dict(point)
+
+    def __call__(self, node: sympy.Basic) -> Ball:
+        if node not in self._known:
+            self._known[node] = _applied(node, [self(part) for part in _parts(node)])
+        return self._known[node]
+
+    def with_one_slip(
+        self, node: sympy.Basic, symbols: Sequence[sympy.Symbol]
+    ) -> Iterator[tuple[Any, Any, Ball]]:
+        """What is there, what could be meant, and the value then: for each name and each term's sign."""
+        if node.is_Symbol:
+            yield from ((node, other, self(other)) for other in symbols if other != node)
+        parts = _parts(node)
+        values = list(map(self, parts))
+        for place, part in enumerate(parts):
+            turned = [(part, -part, -values[place])] if node.is_Add else []
+            for written, meant, value in (*turned, *self.with_one_slip(part, symbols)):
+                yield written, meant, _applied(node, [*values[:place], value, *values[place + 1 :]])
+
+
+def _parts(node: sympy.Basic) -> Sequence[sympy.Basic]:
+    return [part for piece in node.args for part in piece.args] if node.is_Piecewise else node.args
+
+
+def _applied(node: sympy.Basic, values: list[Ball]) -> Ball:
+    if node.func in _FOLDED:
+        return reduce(_FOLDED[node.func], values)
+    if node.is_Rational:
+        return flint.arb(flint.fmpq(node.p, node.q))
+    if node.is_Pow:
+        base, exponent = values
+        if node.exp.is_Integer:
+            return base ** int(node.exp)
+        return base if base.is_zero() and exponent > 0 else base**exponent
+    if node.func in _UNARY:
+        return getattr(values[0], _UNARY[node.func])()
+    if node.is_Piecewise:
+        return next(
+            (value for value, holds in zip(values[::2], values[1::2], strict=True) if holds),
+            flint.arb(math.nan),
+        )
+    if node.is_Relational or isinstance(node, sympy.logic.boolalg.Boolean):
+        return _truth(node, values)
+    if node in (sympy.pi, sympy.E):
+        return flint.arb.pi() if node == sympy.pi else flint.arb(1).exp()
+    if node == sympy.I or not node.is_Float:  # imaginary, infinite or undefined
+        return flint.arb(math.nan)
+    return exactly(float(node))
+
+
+def _truth(node: sympy.Basic, values: list[Any]) -> bool:
+    if node.is_Relational:
+        left, right = values
+        is_equal = bool(left.is_finite() and right.is_finite() and left.overlaps(right))
+        strictly = {"<": left < right, ">": left > right, "!": not is_equal, "=": False}[node.rel_op[0]]
+        return bool(strictly) or (is_equal and node.rel_op in ("<=", ">=", "=="))
+    if isinstance(node, sympy.ITE):
+        return values[1] if values[0] else values[2]
+    return not values[0] if isinstance(node, sympy.Not) else node == sympy.true

@@ -1,0 +1,154 @@
+"""Plain reasons why a claim is off. Each is checked before it is given."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+
+import sympy
+
+from compartml.analysis.claims.balls import Ball, Evaluation, agree
+from compartml.analysis.claims.printed import Printed
+from compartml.analysis.claims.space import FILE_VALUES, Space
+from compartml.language.algebra import divide, multiply, negate
+from compartml.language.expression import Add, Binary, Expr, Negate, Subject
+from compartml.language.printing import expression_text
+from compartml.symbolic import rational
+from compartml.symbolic.printing import formula_text
+from compartml.symbolic.solving import vanishes
+from compartml.symbolic.tidying import length
+
+_MOST_TERMS = 60
+_LONGEST_FACTOR = 10
+_LONGEST_SEARCHED = 400
+# How the claim can come from the true value.
+_MIX_UPS: dict[str, Callable[[Ball], Ball]] = {
+    "The claim is the square of {}.": lambda true: true * true,
+    "The claim is the square root of {}.": lambda true: abs(true) ** 0.5,
+    "The claim has the opposite sign to {}.": lambda true: -true,
+    "The claim is the reciprocal of {}.": lambda true: 1 / true if true else math.inf,
+    "The claim is twice {}.": lambda true: 2 * true,
+    "The claim is half of {}.": lambda true: true / 2,
+}
+
+
+def number_hint(claimed: Printed, actual: float, subject: str) -> str | None:
+    """Only for a number with enough digits that a match is no accident."""
+    if claimed.tolerance > 0.02 * abs(claimed.value) or not actual:
+        return None
+    for sentence, mixed_up in _MIX_UPS.items():
+        if claimed.admits(mixed_up(actual)):
+            return sentence.format(subject)
+    power = round(math.log10(abs(claimed.value / actual))) if claimed.value else 0
+    if power and claimed.admits(actual * 10.0**power):
+        return f"The claim is {subject} times {10.0**power:g}."
+    return None
+
+
+def mix_up(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation], subject: str) -> str | None:
+    for sentence, mixed_up in _MIX_UPS.items():
+        if all(at(actual) != 0 and agree(mixed_up(at(actual)), at(claimed)) for at in points):
+            return sentence.format(subject)
+    return None
+
+
+def wrong_term(
+    actual: Expr, claimed: Expr, formula: Callable[[Expr], sympy.Expr], points: Sequence[Evaluation]
+) -> str | None:
+    """A term that is missing, extra, of the wrong sign, or in the place of another."""
+
+    def valued(expr: Expr) -> dict[str, list[Ball]]:
+        terms = [*_terms(expr, opened=False), *_terms(expr, opened=True)][:_MOST_TERMS]
+        return {_term_text(term): [at(formula(term)) for at in points] for term in terms}
+
+    gaps = [at(formula(actual)) - at(formula(claimed)) for at in points]
+    true, printed = valued(actual), valued(claimed)
+
+    def explains(values: Sequence[Ball], factor: int = 1) -> bool:
+        return all(agree(gap, factor * value) for gap, value in zip(gaps, values, strict=True))
+
+    found = [f"The term `{text}` is missing." for text, values in true.items() if explains(values)]
+    found += [
+        f"The term `{text}` does not belong." for text, values in printed.items() if explains(values, -1)
+    ]
+    found += [
+        f"The term `{text}` has the wrong sign." for text, values in printed.items() if explains(values, -2)
+    ]
+    swaps = (
+        f"The claim has `{wrong}` where the model has `{right}`."
+        for right, wrong in product(true, printed)
+        if len(printed) > 1 and explains([a - b for a, b in zip(true[right], printed[wrong], strict=True)])
+    )
+    return found[0] if found else min(swaps, key=len, default=None)
+
+
+def _terms(expr: Expr, opened: bool) -> Iterator[Expr]:
+    """As written or, if `opened`, with products of sums multiplied out."""
+    match expr:
+        case Add(parts):
+            yield from (term for part in parts for term in _terms(part, opened))
+        case Negate(operand):
+            yield from map(negate, _terms(operand, opened))
+        case Subject("quasi_steady", (population, inner)):
+            yield from (Subject("quasi_steady", (population, term)) for term in _terms(inner, opened))
+        case Binary("*", left, right) if opened:
+            pairs = product(*(list(_terms(side, opened))[:_MOST_TERMS] for side in (left, right)))
+            yield from (multiply(a, b) for a, b in pairs)
+        case Binary("/", left, right) if opened:
+            yield from (divide(term, right) for term in _terms(left, opened))
+        case _:
+            yield expr
+
+
+def _term_text(term: Expr) -> str:
+    return expression_text(
+        term.arguments[1] if isinstance(term, Subject) and term.kind == "quasi_steady" else term
+    )
+
+
+def one_slip(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation]) -> str | None:
+    """One name in the place of another, in one spot or throughout; or one sign."""
+    if length(claimed) > _LONGEST_SEARCHED:
+        return None
+    names = sorted((s for s in points[0].point if not s.is_Dummy), key=str)
+    for written, meant in product(sorted(claimed.free_symbols & set(names), key=str), names):
+        swapped = (Evaluation({**at.point, written: at(meant)}) for at in points)
+        if all(agree(there(claimed), at(actual)) for at, there in zip(points, swapped, strict=True)):
+            return f"It would hold with `{meant}` in place of `{written}`."
+    for slips in zip(*(at.with_one_slip(claimed, names) for at in points), strict=True):
+        written, meant, _ = slips[0]
+        if not written.has(sympy.Dummy) and all(
+            agree(s[2], at(actual)) for s, at in zip(slips, points, strict=True)
+        ):
+            if meant == -written:
+                return f"The term `{formula_text(written)}` has the wrong sign."
+            return f"It would hold with `{meant}` in place of one `{written}`."
+    return None
+
+
+def common_factor(
+    space: Space, actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation]
+) -> str | None:
+    """Call this within a budget."""
+    if rational.is_zero(actual) or rational.is_zero(claimed):
+        return None
+    size, parts = rational.factors((claimed / actual) ** 2)
+    whole = sympy.Mul(*(part ** int(power / 2) for part, power in parts))
+    root = sympy.sqrt(abs(size) * sympy.Mul(*(part ** (power - 2 * int(power / 2)) for part, power in parts)))
+    ratio = space.translator.model.tidy(whole) * root
+    for factor in (ratio, -ratio) if length(ratio) <= min(_LONGEST_FACTOR, length(actual) + 1) else ():
+        if all(agree(at(factor) * at(actual), at(claimed)) for at in points):
+            return f"They differ by the factor `{formula_text(factor)}`, claim over model."
+    return None
+
+
+def coincidence(space: Space, actual: sympy.Expr, claimed: sympy.Expr) -> str:
+    """For formulas that agree at the file's values, what it is about those. Call this within a budget."""
+    gap = (actual - claimed if space.translator.any_state else actual**2 - claimed**2).xreplace(space.ties)
+    own = {symbol: space.value(symbol, FILE_VALUES) or 0.0 for symbol in gap.free_symbols}
+    parts = rational.factors(gap)[1] if gap != 0 and not space.translator.unknowns else []
+    zeros = [part for part, power in parts if power > 0 and vanishes(part, own)]
+    if not zeros or length(zero := min(zeros, key=length)) > _LONGEST_FACTOR:
+        return "It holds at the file's values, but not in general."
+    losses = -sympy.Add(*(term for term in sympy.Add.make_args(zero) if term.could_extract_minus_sign()))
+    equality = f"{formula_text(zero + losses)} = {formula_text(losses)}"
+    return f"It holds where `{equality}`, as at the file's values, but not in general."

@@ -1,0 +1,172 @@
+"""The parameter values and states over which a formula is claimed, and random points among them."""
+
+import math
+import random
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+
+from compartml.analysis.claims.balls import Evaluation, exactly
+from compartml.analysis.claims.formulas import Translator
+from compartml.analysis.reproduction.varying import with_numbers
+from compartml.language.declarations import Assignment
+from compartml.language.definition import Definition
+from compartml.language.expression import Ref, Subject, walk
+from compartml.language.values import constant_vector, initial_vector
+from compartml.render.numbers import rounded
+from compartml.support.errors import AnalysisError, CompartmlError
+from compartml.symbolic import rational
+from compartml.symbolic.conservation import conserved_totals
+from compartml.symbolic.conversion import TIME, exact
+from compartml.symbolic.numeric import numeric_model
+from compartml.symbolic.printing import formula_text
+from compartml.symbolic.tidying import value_at
+
+Ties = dict[sympy.Symbol, sympy.Expr]
+FILE_VALUES = -1
+
+
+@dataclass(frozen=True)
+class Space:
+    """`ties` give the symbols that are not free in terms of those that are. `given` says what they assume."""
+
+    translator: Translator
+    ties: Mapping[sympy.Symbol, sympy.Expr]
+    given: tuple[str, ...] = ()
+
+    def tied(self, more: Ties, given: str = "") -> "Space":
+        more = {symbol: value.xreplace(self.ties) for symbol, value in more.items()}
+        ties = {symbol: value.xreplace(more) for symbol, value in self.ties.items()} | more
+        return replace(self, ties=ties, given=(*self.given, *filter(None, [given])))
+
+    def point(self, draw: int, formulas: Iterable[sympy.Basic]) -> Evaluation | None:
+        """The file's values, or a random point; None where that breaks a range or a condition."""
+        model, conditions = self.translator.model, self.translator.conditions
+        symbols = set().union(*(part.free_symbols for part in (*formulas, *conditions)))
+        symbols -= set(self.translator.unknowns.values())
+        free = set().union(*(self.ties.get(symbol, symbol).free_symbols for symbol in symbols))
+        values = {symbol: self.value(symbol, draw) for symbol in free}
+        if None in values.values():
+            return None
+        drawn = Evaluation({symbol: exactly(value or 0.0) for symbol, value in values.items()})
+        at = Evaluation({symbol: drawn(self.ties.get(symbol, symbol)) for symbol in symbols})
+        for symbol in symbols & self.ties.keys() & model.ranges.keys():
+            size, within = float(at(symbol)), model.ranges[symbol]
+            if not float(within.low) - 1e-12 <= size <= float(within.high) + 1e-12:
+                return None
+        return at if all(map(at, conditions)) else None
+
+    def value(self, symbol: sympy.Symbol, draw: int) -> float | None:
+        """Even draws lie near the file's values. Odd ones are of order one, so that no term is negligible."""
+        own = self._own_value(symbol)
+        if draw == FILE_VALUES:
+            return own
+        model, chance = self.translator.model, random.Random(f"{draw} {symbol.name}")
+        if symbol == TIME or symbol.name in model.states:
+            return rounded(10 ** (chance.uniform(-2, 0.5) if draw % 2 else chance.uniform(0, 4)), 3)
+        within = model.ranges.get(symbol)
+        low, high = (float(within.low), float(within.high)) if within else (0.0, math.inf)
+        if symbol in self.translator.totals or own is None or not 0 < own < 1 or high <= 1 or low >= 1:
+            pass
+        elif model.flat.parameters[symbol.name].range is None:
+            high = 1.0  # it may be a share without saying so
+        size = own * math.exp(chance.uniform(-1, 1)) if own and not draw % 2 else math.nan
+        if not low < size < high:
+            start = low if math.isfinite(low) else min(high, 0.0) - 2
+            width = min(high - start, 3.0 if own else 1.0 if draw % 2 else 0.1)
+            size = start + width * chance.uniform(0.05, 0.95)
+        return rounded(size, 3) if low < rounded(size, 3) < high else size
+
+    def _own_value(self, symbol: sympy.Symbol) -> float | None:
+        model = self.translator.model
+        start = self.translator.totals.get(symbol, model.initial.get(symbol.name, symbol))
+        value = sympy.S.Zero if symbol == TIME else start.xreplace(model.values)
+        return None if value.free_symbols else value_at(value, {})
+
+    def model_at(self, draw: int) -> Definition:
+        """The model with the values of one draw. Claims that draw alike share it, and what is found of it."""
+        flat, model = self.translator.flat, self.translator.model
+        if draw == FILE_VALUES:
+            return flat
+        values = {x: self.value(x, draw) or 0.0 for x in model.parameters.values() if x not in self.ties}
+        values |= {x: value_at(tie, values) for x, tie in self.ties.items() if x.name in model.parameters}
+        named = {symbol.name: value for symbol, value in values.items() if symbol not in model.definitions}
+        for total in self.translator.totals.keys() - self.ties.keys():
+            growth = (self.value(total, draw) or 0.0) / (self._own_value(total) or 1.0)
+            members = model.convert(Ref(total.name)).free_symbols
+            named |= {x.name: growth * value_at(model.initial[x.name], values) for x in members}
+        drawn = flat.memo(("drawn", *sorted(named.items())), lambda: with_numbers(flat, named))
+        if (_flows(drawn) < 0)[_flows(flat) >= 0].any():
+            raise AnalysisError("A flow is negative.")
+        return drawn
+
+
+def _flows(flat: Definition) -> np.ndarray:
+    """With one individual in each compartment; NaN if a value is missing."""
+    amounts = flat.structure_memo(
+        "flows", lambda: numeric_model(flat).function([t.amount for t in flat.transfers])
+    )
+    try:
+        return amounts(np.ones(len(flat.compartments)), constant_vector(flat))
+    except CompartmlError:
+        return np.zeros(len(flat.transfers))
+
+
+def space_of(translator: Translator, pinned: Collection[str], states: Iterable[Assignment]) -> Space:
+    """Parameters follow their definitions, and those that are `pinned` keep their values."""
+    model = translator.model
+    held = {model.states[line.target.name]: model.convert(line.value) for line in states}
+    _admit_sizes(translator)
+    space = Space(translator, dict(model.definitions))
+    own = (model.parameters[name] for name in pinned if name in model.parameters)
+    space = space.tied({x: model.values[x] for x in own if x not in model.definitions})
+    for condition in translator.conditions:
+        space = _with_equality(space, condition) if isinstance(condition, sympy.Eq) else space
+    for total, start in translator.totals.items():
+        if start.free_symbols or not model.convert(Ref(total.name)).free_symbols.isdisjoint(held):
+            space = space.tied({total: start})
+    for state, value in held.items() if translator.any_state else ():
+        space = space.tied({state: value})
+    return space
+
+
+def _admit_sizes(translator: Translator) -> None:
+    """Where there is no formula to say which totals matter, the size of every population is varied."""
+    nodes = (node for subject in translator.unknowns for node in walk(subject))
+    is_timed = any(isinstance(node, Subject) and node.kind == "at_time" for node in nodes)
+    if translator.unknowns and not translator.totals and not is_timed:
+        for name in translator.flat.populations:
+            start = sympy.Add(*(translator.model.initial[member] for member in translator.flat.members(name)))
+            if start.is_positive:
+                translator.totals[sympy.Symbol(name)] = start
+
+
+def _with_equality(space: Space, condition: sympy.Eq) -> Space:
+    """No random point would meet it, as with births that happen to equal deaths, so it ties a parameter."""
+    gap = (condition.lhs - condition.rhs).xreplace(space.ties)
+    for symbol in sorted(gap.free_symbols, key=str):
+        line = rational.coefficients(gap, symbol)
+        if len(line) == 2 and not any(part.has(symbol) for part in line):
+            equality = f"{formula_text(condition.lhs)} = {formula_text(condition.rhs)}"
+            return space.tied({symbol: -line[1] / line[0]}, equality)
+    return space
+
+
+def on_conserved_totals(space: Space) -> Space:
+    """States keep the conserved totals, where the initial values give those in terms of parameters."""
+    flat, model = space.translator.flat, space.translator.model
+    with suppress(CompartmlError):
+        initial_vector(flat)
+        for row in conserved_totals(flat).exact():
+            weights = {x: exact(w) for x, w in zip(model.states.values(), row, strict=True) if w}
+            total = sympy.Add(*(w * x for x, w in weights.items()))
+            start = total.xreplace({x: model.initial[x.name] for x in weights})
+            rate = total.xreplace({x: model.equations[x.name] for x in weights}).xreplace(space.ties)
+            is_free = min(row) >= 0 and space.ties.keys().isdisjoint(weights)
+            if start.free_symbols and is_free and rational.is_zero(rate):
+                given = f"{formula_text(total)} = {formula_text(start)}"
+                space = space.tied({x: start * x / total for x in weights}, given)
+    return space

@@ -1,0 +1,109 @@
+"""The verdicts on a model's claims, for people to read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from compartml.analysis.claims.verdict import Shown, Verdict
+from compartml.render.document import (
+    Block,
+    Bullets,
+    Document,
+    Equations,
+    Heading,
+    Inline,
+    Line,
+    Math,
+    Name,
+    Paragraph,
+    Table,
+    joined,
+)
+from compartml.render.numbers import counted
+
+_WIDTH = 44
+_HOW = {"proof": "proved", "sampling": "holds at random values", "value": "holds"}
+
+
+def document(verdicts: Sequence[Verdict]) -> Document:
+    if not verdicts:
+        return [
+            Paragraph('There are no claims to test. Add lines such as `claim "Eq. 3" R0 = beta / gamma`.')
+        ]
+    rows = [(_label(each), f"`{_shortened(each.statement)}`", _outcome(each)) for each in verdicts]
+    blocks: list[Block] = [Table(("Where", "Statement", "Verdict"), rows)]
+    if notes := [
+        f"{_label(each)}: {note}" for each in verdicts if each.holds and each.passed for note in each.notes
+    ]:
+        blocks.append(Bullets(list(dict.fromkeys(notes))))
+    # Failures come last, where they are on the screen when the command ends.
+    for verdict in sorted(verdicts, key=lambda each: not each.passed):
+        if not (verdict.holds and verdict.passed):
+            blocks += _details(verdict)
+    return [*blocks, Paragraph(_summary(verdicts))]
+
+
+def _label(verdict: Verdict) -> str:
+    return verdict.label + (f" ({verdict.scenario})" if verdict.scenario else "")
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _WIDTH else text[: _WIDTH - 3].rstrip() + "..."
+
+
+def _outcome(verdict: Verdict) -> str:
+    if verdict.holds is None:
+        return "NOT EVALUATED"
+    if verdict.is_erratum:
+        return "ERRATUM HOLDS" if verdict.holds else "erratum confirmed"
+    return _HOW[verdict.method or "value"] if verdict.holds else "FAILS"
+
+
+def _details(verdict: Verdict) -> Iterator[Block]:
+    yield Heading(f"{_label(verdict)}, line {verdict.line}: {_outcome(verdict)}", 2)
+    if verdict.claimed_formula is not None and verdict.actual_formula is not None:
+        formulas = (Math(verdict.claimed_formula), Math(verdict.actual_formula))
+        yield Paragraph(f"`{_subject(verdict)}`, as claimed and in the model:")
+        yield Equations([("claimed", formulas[0]), ("model", formulas[1])])
+    else:
+        yield Paragraph(f"`{verdict.statement}`")
+    lines: list[Line] = [verdict.description] if verdict.description else []
+    if verdict.actual is not None:
+        where = (" at ", *_values(verdict.counterexample)) if verdict.counterexample else ()
+        lines.append(
+            (
+                "The claim gives ",
+                *_values(verdict.claimed),
+                " and the model ",
+                *_values(verdict.actual),
+                *where,
+                ".",
+            )
+        )
+    if verdict.holds:
+        lines.append("It is marked as an erratum, but it holds. If it is right, make it a `claim`.")
+    yield Bullets([*lines, *filter(None, [verdict.hint]), *verdict.notes])
+
+
+def _subject(verdict: Verdict) -> str:
+    return verdict.statement.partition(" = ")[0]
+
+
+def _values(shown: Shown) -> tuple[Inline, ...]:
+    if isinstance(shown, Mapping):
+        return joined(((Name(name), " = ", size) for name, size in shown.items()), ", ")
+    return (shown,)
+
+
+def _summary(verdicts: Sequence[Verdict]) -> str:
+    claims = [each for each in verdicts if not each.is_erratum]
+    errata = [each for each in verdicts if each.is_erratum]
+    parts = (
+        [f"{sum(each.passed for each in claims)} of {counted(len(claims), 'claim')} confirmed"]
+        if claims
+        else []
+    )
+    if errata:
+        noun = "erratum" if len(errata) == 1 else "errata"
+        parts.append(f"{sum(each.passed for each in errata)} of {len(errata)} {noun} confirmed")
+    if open_ones := sum(each.holds is None for each in verdicts):
+        parts.append(f"{open_ones} could not be evaluated")
+    return f"{'Passed' if all(each.passed for each in verdicts) else 'Failed'}: {', '.join(parts)}."

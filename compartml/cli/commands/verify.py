@@ -1,0 +1,21 @@
+import click
+
+from compartml.cli.options import examples, with_model
+from compartml.cli.output import Output, with_output
+from compartml.model import Model
+
+
+@click.command(
+    epilog=examples("compartml verify aldila2022", "compartml verify marom2023 --scenario high --json")
+)
+@with_model
+@with_output()
+def command(model: Model, output: Output) -> None:
+    """Test the claims and errata in a model's file.
+
+    The exit status is 0 if each claim holds and each erratum fails, and otherwise 1.
+    """
+    verification = model.verify()
+    output.emit(verification)
+    if not verification.passed:
+        raise SystemExit(1)
