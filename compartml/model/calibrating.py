@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from compartml.model.core import ModelCore
+from compartml.support.extras import require
 
 if TYPE_CHECKING:
     from compartml.studies.control.conditions import OptimalityConditions
@@ -111,6 +112,7 @@ class Calibrating(ModelCore):
         `budgets` bound an integral ("u <= 10"), `limits` hold at all times, and `targets` at the end.
         `intervals` is the size of the first mesh. Needs the `control` extra.
         """
+        require("casadi", "control", "Optimal control")
         from compartml.studies.control.optimizing import optimize
 
         problem = self._control_problem(minimize, until, final, controls, budgets, limits, targets)
@@ -137,6 +139,7 @@ class Calibrating(ModelCore):
         `cost` and `infections` are rates. By default they are the controls' part of `minimize`, and the new
         infections in the first population that has any.
         """
+        require("casadi", "control", "Optimal control")
         from compartml.studies.control.strategies import compare
 
         problem = self._control_problem(minimize, until, final, controls, budgets, limits, targets)

@@ -1,6 +1,7 @@
 """Saving a changed model as a short file that extends the one it came from."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -53,10 +54,16 @@ def _reference(source: Path, path: Path) -> str:
         return quoted(source.resolve().as_posix())
 
 
+def _wrapped(statement: str) -> str:
+    """With each point of a schedule on a line of its own."""
+    value, *description = statement.partition('"')
+    return re.sub(r", (?=[-+.\de]+: )", ",\n  ", value) + "".join(description)
+
+
 def _changes(base: Definition, definition: Definition) -> Iterator[str]:
     for name, parameter in definition.parameters.items():
         if parameter != base.parameters.get(name):
-            yield f"{'replace ' * (name in base.parameters)}{statement_text(definition, parameter)}"
+            yield f"{'replace ' * (name in base.parameters)}{_wrapped(statement_text(definition, parameter))}"
     for name, output in definition.outputs.items():
         if name not in base.outputs:
             yield statement_text(definition, output)

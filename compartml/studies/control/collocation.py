@@ -20,9 +20,15 @@ _OBJECTIVE_SIZE = 100.0
 _ROUGHNESS = 1e-7
 # Far enough below zero never to bind on a sound solution; near enough to keep trial steps meaningful.
 _DIP = 0.01
-_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-8, "acceptable_tol": 1e-6, "max_iter": 500}
-_COLD = {"mu_init": 1e-2}
-_WARM = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6, "bound_mult_init_method": "mu-based"}
+_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-8, "acceptable_tol": 1e-6}
+_COLD = {"mu_init": 1e-2, "max_iter": 400}
+_WARM = {
+    "mu_init": 1e-6,
+    "max_iter": 120,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+}
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,11 @@ def solve(system: System, problem: Problem, guess: Path, *, warm: bool) -> Solut
 
 
 def state_sizes(path: Path) -> np.ndarray:
-    return _sizes(path.states.reshape(-1, path.states.shape[-1]))
+    return _sizes(np.vstack([path.states.reshape(-1, path.states.shape[-1]), path.least_sizes[:-1]]))
+
+
+def objective_size(objective: float, path: Path) -> float:
+    return float(_sizes(np.array([[objective], path.least_sizes[-1:]]))[0])
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
@@ -89,7 +99,7 @@ class _Program:
         limits = self._limits()
         self._read = casadi.Function("read", [unknowns], [self._starts, self._states, self._controls, ends])
         end_values, limit_values = casadi.Function("sides", [unknowns], [ends, limits])(start)
-        self._objective_size = _sizes(end_values.full()[:1])[0] / _OBJECTIVE_SIZE
+        self._objective_size = objective_size(float(end_values[0]), guess) / _OBJECTIVE_SIZE
         at_end, throughout = problem.constraints_at(end=True), problem.constraints_at(end=False)
         self._end_sizes = _side_sizes(end_values.full()[1:])
         parts = [
@@ -155,7 +165,7 @@ class _Program:
             controls = np.where(np.abs(controls - bound) < 1e-6 * self._control_sizes, bound, controls)
         multipliers = answer["lam_g"].full()[: len(self._end_sizes), 0]
         prices = -multipliers * self._objective_size / self._end_sizes
-        path = Path(self._knots, controls.clip(self._low, self._high), states)
+        path = Path(self._knots, controls.clip(self._low, self._high), states, self._guess.least_sizes)
         return Solution(path, float(ends[0, 0]), prices, status)
 
 

@@ -165,7 +165,8 @@ class _Derivation:
         named = rewrite(
             expr, lambda node: Ref(self._integrals[node].name) if isinstance(node, Tally) else None
         )
-        return self._model.convert(named, keep=tuple(self._flat.totals)).xreplace(self._following)
+        formula = self._model.convert(named, keep=tuple(self._flat.totals)).xreplace(self._following)
+        return formula.replace(lambda part: part.is_Mul, _numbers_in_front)
 
     def _penalty(self, constraint: Constraint) -> tuple[sympy.Expr, sympy.Expr]:
         is_limit = constraint.kind == "limit"
@@ -249,11 +250,7 @@ class _Derivation:
         gain = sympy.Add(
             *(_product(-sympy.S.One, term) for term in sympy.Add.make_args(slope.xreplace({symbol: 0})))
         )
-        formula = (
-            gain / curvature
-            if not curvature.is_Number
-            else sympy.Mul(gain, 1 / curvature, evaluate=curvature == 1)
-        )
+        formula = sympy.factor_terms(gain / curvature, sign=False)
         for clip, bound in ((sympy.Max, control.low), (sympy.Min, control.high)):
             if abs(bound) != float("inf"):
                 formula = clip(self._convert(number(bound)), formula, evaluate=False)
@@ -276,6 +273,11 @@ class _Derivation:
             for kink in (*kinks, *hamiltonian.atoms(sympy.Min, sympy.Max, sympy.Abs))
         ):
             yield "These hold only away from the states and controls at which the equations switch."
+
+
+def _numbers_in_front(product: sympy.Expr) -> sympy.Expr:
+    """Undo sympy's turning of 0.5 (1 - u) S into (1/2 - u/2) S."""
+    return sympy.Mul(*(part for factor in product.args for part in factor.primitive()))
 
 
 def _spellings(*names: str) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,11 +36,15 @@ def node_times(knots: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Path:
-    """`controls` is knots x controls. `states` is intervals x 4 x state: the start, then each node."""
+    """`controls` is knots x controls. `states` is intervals x 4 x state: the start, then each node.
+
+    `least_sizes`, of each state and then of the objective, keep their scales from shrinking to nothing.
+    """
 
     knots: np.ndarray
     controls: np.ndarray
     states: np.ndarray
+    least_sizes: np.ndarray
 
     def controls_at(self, times: np.ndarray) -> np.ndarray:
         return np.column_stack([np.interp(times, self.knots, column) for column in self.controls.T])
@@ -50,9 +54,8 @@ class Path:
         times = np.column_stack([knots[:-1], node_times(knots).reshape(-1, 3)])
         parents = np.searchsorted(self.knots, times[:, 1]) - 1
         shares = (times - self.knots[parents, None]) / np.diff(self.knots)[parents, None]
-        return Path(
-            knots, self.controls_at(knots), basis(shares.ravel()).reshape(-1, 4, 4) @ self.states[parents]
-        )
+        states = basis(shares.ravel()).reshape(-1, 4, 4) @ self.states[parents]
+        return replace(self, knots=knots, controls=self.controls_at(knots), states=states)
 
 
 def event_times(system: System, problem: Problem) -> list[tuple[float, int]]:

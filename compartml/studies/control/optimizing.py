@@ -3,110 +3,81 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
-from compartml.language.algebra import number
 from compartml.language.declarations import Move
 from compartml.language.expression import Expr, Tally, walk
 from compartml.language.values import evaluate
 from compartml.simulation.request import checked_count
-from compartml.simulation.solving import simulate
-from compartml.studies.control.optimum import ConstraintState, Optimum, Run, schedule_curves
-from compartml.studies.control.problem import Constraint, Problem
-from compartml.support.errors import AnalysisError, InputError, SolverError
-from compartml.support.extras import require
+from compartml.studies.control.collocation import objective_size
+from compartml.studies.control.measuring import (
+    MET,
+    ConstraintState,
+    Run,
+    measure,
+    schedule_curves,
+    uncontrolled,
+)
+from compartml.studies.control.mesh import split
+from compartml.studies.control.optimum import Optimum
+from compartml.studies.control.problem import Problem
+from compartml.studies.control.search import STATE_TOLERANCE, Found, Search
+from compartml.support.errors import AnalysisError, InputError
 
-if TYPE_CHECKING:
-    from compartml.studies.control.search import Found
-
-INTERVALS, STARTS = 100, 3
-MOST_STARTING_INTERVALS = 1_000
+MOST_STARTING_INTERVALS, MOST_STARTS = 1_000, 100
 _AGREEMENT = 1e-5
-# Relative to its bound, a constraint is met within the first, and an answer is refused past the second.
-_MET, _BROKEN = 1e-4, 1e-2
+# An answer is refused if it is past a bound by this share of it.
+_BROKEN = 1e-2
 _POINTS_AN_INTERVAL = 4
 
 
-def optimize(
-    problem: Problem, *, intervals: int = INTERVALS, starts: int = STARTS, measures: Sequence[Expr] = ()
-) -> Optimum:
+def optimize(problem: Problem, *, intervals: int, starts: int, measures: Sequence[Expr] = ()) -> Optimum:
     """`measures` are further expressions, whose values at the end the result's runs will hold."""
-    require("casadi", "control", "Optimal control")
-    from compartml.studies.control.search import STATE_TOLERANCE, Search
-
     starts, intervals = checked_count("starts", starts), checked_count("intervals", intervals)
-    if intervals > MOST_STARTING_INTERVALS:
-        raise InputError(f"`intervals` may be at most {MOST_STARTING_INTERVALS:,}; the mesh refines itself.")
+    if intervals > MOST_STARTING_INTERVALS or starts > MOST_STARTS:
+        raise InputError(
+            f"`intervals` may be at most {MOST_STARTING_INTERVALS:,}, and `starts` {MOST_STARTS}."
+        )
     search = Search(problem)
     _check_start(problem)
     found = search.run(intervals, starts)
-    run, states = _measured(problem, found, measures)
-    if _disagreement(found, run) > _AGREEMENT or not all(state.is_met for state in states):
+    run = _measured(problem, found, measures)
+    if _disagreement(found, run) > _AGREEMENT or not all(state.is_met for state in run.constraints):
         found = search.refine(found, STATE_TOLERANCE / 100)
-        run, states = _measured(problem, found, measures)
-    caveats = [*_accuracy_caveats(found, run), *_constraint_caveats(states), *_problem_caveats(problem)]
+        run = _measured(problem, found, measures)
+    caveats = [
+        *_accuracy_caveats(found, run),
+        *_constraint_caveats(run.constraints),
+        *_problem_caveats(problem),
+    ]
     if search.system.switches_on_state:
         caveats.append(
             "The equations switch with the state or a control, so the schedule may not be the best."
         )
-    path = found.solution.path
-    baseline = uncontrolled(problem, run.times, measures)
-    return Optimum(problem, path.knots, path.controls, run, baseline, tuple(states), (*caveats, *run.caveats))
-
-
-def uncontrolled(problem: Problem, times: np.ndarray, measures: Sequence[Expr]) -> Run | None:
-    """None if the model cannot be solved without control."""
-    try:
-        return _run(problem, [number(control.idle) for control in problem.controls], times, measures)
-    except SolverError:
-        return None
-
-
-def _run(problem: Problem, controls: list[Expr], times: np.ndarray, measures: Sequence[Expr]) -> Run:
-    sides = [side for each in problem.constraints for side in (each.left, each.right)]
-    definition = problem.with_controls(controls, [problem.objective, *sides, *measures])
-    atol = 1e-15 * (np.abs(problem.start).max() or 1.0)
-    trajectory = simulate(definition, times, rtol=1e-10, atol=atol)
-    objective, sides_run, extra = np.split(trajectory.outputs, [1, 1 + len(sides)], axis=1)
-    caveats = tuple(caveat for caveat in trajectory.caveats if "measure[" not in caveat)
-    return Run(
-        times, trajectory.values, float(objective[-1, 0]), sides_run, tuple(extra[-1].tolist()), caveats
+    path, baseline = found.solution.path, uncontrolled(problem, run.times, measures)
+    return Optimum(
+        problem, path.knots, path.controls, run, baseline, _priced(found, run), (*caveats, *run.caveats)
     )
 
 
-def _measured(problem: Problem, found: Found, measures: Sequence[Expr]) -> tuple[Run, list[ConstraintState]]:
-    from compartml.studies.control.mesh import split
-
+def _measured(problem: Problem, found: Found, measures: Sequence[Expr]) -> Run:
     path = found.solution.path
     times = split(path.knots, np.full(len(path.knots) - 1, _POINTS_AN_INTERVAL))
-    run = _run(problem, schedule_curves(path.knots, path.controls), times, measures)
+    return measure(problem, schedule_curves(path.knots, path.controls), times, measures)
+
+
+def _priced(found: Found, run: Run) -> tuple[ConstraintState, ...]:
     prices = iter(found.solution.prices.tolist())
-    states = []
-    for k, constraint in enumerate(problem.constraints):
-        sides = run.sides[:, 2 * k : 2 * k + 2]
-        at_end = constraint.kind != "limit"
-        states.append(
-            _state(constraint, sides[-1:] if at_end else sides, sides, next(prices) if at_end else None)
-        )
-    return run, states
-
-
-def _state(
-    constraint: Constraint, sides: np.ndarray, whole: np.ndarray, price: float | None
-) -> ConstraintState:
-    excess = constraint.excess(*sides.T)
-    value, bound = sides[excess.argmax()].tolist()
-    relative = float(excess.max() / (np.abs(sides[:, 1]).max() or np.abs(whole[:, 0]).max() or 1.0))
-    binds = relative > -_MET
-    return ConstraintState(
-        constraint, value, bound, relative, relative <= _MET, binds, price if binds else price and 0.0
+    return tuple(
+        state if state.constraint.kind == "limit" else replace(state, price=next(prices) * state.binds + 0.0)
+        for state in run.constraints
     )
 
 
 def _disagreement(found: Found, run: Run) -> float:
-    return abs(found.solution.objective - run.objective) / (abs(run.objective) or 1.0)
+    return abs(found.solution.objective - run.objective) / objective_size(run.objective, found.solution.path)
 
 
 def _check_start(problem: Problem) -> None:
@@ -117,7 +88,7 @@ def _check_start(problem: Problem) -> None:
         if counts or flat.events or not controls.isdisjoint(flat.reached_from(*sides)):
             continue
         left, right = (evaluate(flat, side) for side in sides)
-        if limit.excess(left, right) > _MET * abs(right):
+        if limit.excess(left, right) > MET * abs(right):
             raise AnalysisError(
                 f"The problem is infeasible: `{limit.text}` is already broken at t = 0, where the value is "
                 f"{float(left):.6g}."
@@ -146,7 +117,7 @@ def _accuracy_caveats(found: Found, run: Run) -> list[str]:
     return caveats
 
 
-def _constraint_caveats(states: list[ConstraintState]) -> list[str]:
+def _constraint_caveats(states: Sequence[ConstraintState]) -> list[str]:
     caveats = []
     for state in states:
         reached = f"`{state.constraint.text}` reaches {state.value:.6g} when the schedule is simulated"

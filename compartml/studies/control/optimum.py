@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartml.language.algebra import number
-from compartml.language.expression import Expr, Interpolation, Time
 from compartml.render.result import Result
 from compartml.simulation.series import pick
-from compartml.studies.control.problem import Constraint, Problem
+from compartml.studies.control.measuring import ConstraintState, Run, schedule_curves
+from compartml.studies.control.problem import Problem
 from compartml.studies.extension import save_extension
 
 if TYPE_CHECKING:
@@ -21,46 +20,6 @@ if TYPE_CHECKING:
 
     from compartml.render.document import Document
     from compartml.studies.control.conditions import OptimalityConditions
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """A simulation: `values` is times x compartments, and `sides` has two columns for each constraint."""
-
-    times: np.ndarray
-    values: np.ndarray
-    objective: float
-    sides: np.ndarray
-    measures: tuple[float, ...]
-    caveats: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class ConstraintState:
-    """A constraint at its tightest. `excess` is relative to the bound; `price` is the slope by it."""
-
-    constraint: Constraint
-    value: float
-    bound: float
-    excess: float
-    is_met: bool
-    binds: bool
-    price: float | None
-
-    def to_dict(self) -> dict[str, Any]:
-        names = {"kind": self.constraint.kind, "text": self.constraint.text}
-        return names | {key: getattr(self, key) for key in ("value", "bound", "binds", "price")}
-
-
-def schedule_curves(knots: np.ndarray, levels: np.ndarray) -> list[Expr]:
-    """Each control as an expression, without the knots that lie within a level stretch."""
-    curves: list[Expr] = []
-    for values in levels.T:
-        moves = np.diff(values) != 0
-        kept = np.append(moves, False) | np.append(False, moves)
-        curve = Interpolation(Time(), tuple(knots[kept].tolist()), tuple(values[kept].tolist()))
-        curves.append(curve if kept.any() else number(values[0]))
-    return curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,12 +18,14 @@ if TYPE_CHECKING:
 
 _MOST_PHASES = 6
 _MOST_PANELS = 12
-_NEAR = 0.01
+_NEAR, _BRIEF = 1e-3, 5e-3
 
 
 def describe(optimum: Optimum) -> list[Block]:
     without = optimum.objective_without_control
     beside = "" if without is None else f", against {format_number(without)} without control"
+    if optimum.baseline and not all(state.is_met for state in optimum.baseline.constraints):
+        beside += ", which does not meet the constraints"
     rows = [_control_row(control, optimum) for control in optimum.problem.controls]
     blocks: list[Block] = [
         Paragraph(f"Objective: {format_number(optimum.objective)}{beside}."),
@@ -76,15 +78,16 @@ def _phases(control: Control, times: np.ndarray, values: np.ndarray) -> str:
     edges = np.array([times[0], *(times[firsts[1:]] + times[firsts[1:] - 1]) / 2, times[-1]])
     phases: list[tuple[str, float]] = []
     for first, part, begin, end in zip(firsts, np.split(values, firsts[1:]), edges, edges[1:], strict=False):
-        if end - begin < _NEAR * times[-1] / 2 and not sides[first]:
+        if end - begin < _BRIEF * times[-1] and not sides[first]:
             continue
-        inside = f"{part.min():.3g}" + (f" to {part.max():.3g}" if np.ptp(part) > near else "")
+        inside = f"varies, up to {part.max():.3g}," if np.ptp(part) > near else f"{part[0]:.3g}"
         words = {-1: f"{control.low:g}", 0: inside, 1: f"{control.high:g}"}[int(sides[first])]
         phases = [*(phases[:-1] if phases and phases[-1][0] == words else phases), (words, end)]
-    if not 0 < len(phases) <= _MOST_PHASES:
+    if not 0 < len(phases) <= _MOST_PHASES or (len(phases) == 1 and np.ptp(values) > near):
         return f"varies between {values.min():.3g} and {values.max():.3g}"
     earlier = [f"{words} until t = {end:.4g}" for words, end in phases[:-1]]
-    return "; ".join([*earlier, f"then {phases[-1][0]}"]) if earlier else f"{phases[0][0]} throughout"
+    last = phases[-1][0].rstrip(",")
+    return "; ".join([*earlier, f"then {last}"]) if earlier else f"{phases[0][0]} throughout"
 
 
 def draw(optimum: Optimum) -> Figure:
@@ -122,7 +125,7 @@ def draw(optimum: Optimum) -> Figure:
             panel.plot(run.times, run.values[:, columns].sum(axis=1), color=BLUE, label="Optimal control")
             for k, constraint in enumerate(problem.constraints):
                 if constraint.kind == "limit" and constraint.left == Ref(name):
-                    panel.plot(run.times, run.sides[:, 2 * k + 1], ":", color="black", linewidth=0.9)
+                    panel.plot(run.times, run.bounds[:, k], ":", color="black", linewidth=0.9)
             panel.set_title(label(name))
         figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside upper center", ncols=2)
         figure.supxlabel(time_label(definition.time_unit), fontsize=12)

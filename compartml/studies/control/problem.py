@@ -22,6 +22,8 @@ from compartml.studies.selection import Choices, chosen_ranges
 from compartml.support.errors import AnalysisError, InputError
 
 MOST_COMPARTMENTS = 100
+# Each schedule is another model that is run once, which numpy does sooner than C can be compiled.
+BACKEND = "numpy"
 Kind = Literal["budget", "limit", "target"]
 _RELATIONS = {"<": "<=", "<=": "<=", ">": ">=", ">=": ">=", "==": "=="}
 _EXAMPLES = {"budget": "u <= 10", "limit": "I <= 100", "target": "I <= 1"}

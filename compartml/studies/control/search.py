@@ -9,9 +9,9 @@ import numpy as np
 from compartml.language.algebra import number
 from compartml.simulation.solving import ensemble
 from compartml.studies.control import mesh
-from compartml.studies.control.collocation import Solution, solve, state_sizes
+from compartml.studies.control.collocation import Solution, objective_size, solve, state_sizes
 from compartml.studies.control.mesh import Path
-from compartml.studies.control.problem import Problem, starting_levels
+from compartml.studies.control.problem import BACKEND, Problem, starting_levels
 from compartml.studies.control.system import System
 from compartml.support.errors import AnalysisError
 
@@ -21,6 +21,9 @@ _CONTROL_TOLERANCE = 1e-7
 _SETTLED = 2e-6
 _SAME_OPTIMUM = 1e-3
 _MOST_ROUNDS = 6
+_ROUNDINGS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+_LEAST_SIZE = 1e-6
+_MOST_STEPS = 50_000
 _FAILURES = {
     "Maximum_Iterations_Exceeded": "it did not converge within its limit of iterations",
     "Diverging_Iterates": "the cost seems to fall without end",
@@ -40,6 +43,7 @@ class Found:
 class Search:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.system = problem, System(problem)
+        self._roundings = list(_ROUNDINGS)
         self._steady = problem.with_controls(
             [number(control.idle) for control in problem.controls], problem.carried
         )
@@ -53,7 +57,9 @@ class Search:
             raise AnalysisError(self._explain_failure(solved))
         best = converged[0].objective
         rivals = tuple(
-            each.objective for each in converged if each.objective - best > _SAME_OPTIMUM * abs(best)
+            each.objective
+            for each in converged
+            if each.objective - best > _SAME_OPTIMUM * objective_size(best, each.path)
         )
         return self.refine(Found(converged[0], np.inf, rivals), STATE_TOLERANCE)
 
@@ -63,16 +69,31 @@ class Search:
             path = solution.path
             bent = 1 + (mesh.control_errors(path) > _CONTROL_TOLERANCE)
             knots = self._finer(path, np.maximum(self._pieces(path, tolerance), bent))
-            if knots is None:
+            if not self._sharpen(path) and knots is None:
                 return Found(solution, change if bent.max() > 1 else 0.0, found.rivals)
-            finer = solve(self.system, self.problem, path.on(knots), warm=True)
+            finer = self._solve_again(path if knots is None else path.on(knots))
             if not finer.converged:
                 break
-            change = abs(finer.objective - solution.objective) / (abs(finer.objective) or 1.0)
+            change = abs(finer.objective - solution.objective) / objective_size(finer.objective, path)
             solution = finer
             if change < _SETTLED:
                 break
         return Found(solution, change, found.rivals)
+
+    def _solve_again(self, path: Path) -> Solution:
+        solution = solve(self.system, self.problem, path, warm=True)
+        return solution if solution.converged else solve(self.system, self.problem, path, warm=False)
+
+    def _sharpen(self, path: Path) -> bool:
+        """Round the corners less than before. False if there are none, or they are as sharp as they get."""
+        if not self.system.gaps.numel_out() or not self._roundings:
+            return False
+        times = mesh.node_times(path.knots)
+        states = path.states[:, 1:].reshape(len(times), -1)
+        gaps = np.abs(self.system.gaps(states.T, path.controls_at(times).T, times[None, :]).full())
+        widths = self._roundings.pop(0) * np.maximum(np.nan_to_num(gaps).max(axis=1), 1e-9)
+        self.system = System(self.problem, widths.tolist())
+        return True
 
     def _from_levels(self, knots: np.ndarray, levels: list[float]) -> Solution | None:
         path = self._simulated(knots, levels)
@@ -82,6 +103,8 @@ class Search:
             path = self._simulated(finer, levels)
         if path is None:
             return None
+        if len(self._roundings) == len(_ROUNDINGS):
+            self._sharpen(path)
         solution = solve(self.system, self.problem, path, warm=False)
         # An optimiser is quick to profit from a mesh that is too coarse for the path it has moved to.
         for _ in range(2):
@@ -91,18 +114,22 @@ class Search:
                 or (finer := self._finer(path, self._pieces(path, 100 * STATE_TOLERANCE))) is None
             ):
                 break
-            solution = solve(self.system, self.problem, path.on(finer), warm=True)
+            solution = self._solve_again(path.on(finer))
         return solution
 
     def _simulated(self, knots: np.ndarray, levels: list[float]) -> Path | None:
         """The path under constant controls; None if the solver does not reach the end."""
         times = np.column_stack([knots[:-1], mesh.node_times(knots).reshape(-1, 3)]).ravel()
         varied = {control.name: [level] for control, level in zip(self.problem.controls, levels, strict=True)}
-        runs = ensemble(self._steady, times, varied, threads=1)
+        runs = ensemble(self._steady, times, varied, max_steps=_MOST_STEPS, backend=BACKEND)
         states = np.hstack([runs.values[0], runs.outputs[0]])
         if not np.isfinite(states).all():
             return None
-        return Path(knots, np.tile(levels, (len(knots), 1)), states.reshape(len(knots) - 1, 4, -1))
+        objective = float(self.system.ends(states[-1], levels, self.problem.until)[0])
+        least_sizes = _LEAST_SIZE * np.append(np.abs(states).max(axis=0), abs(objective))
+        return Path(
+            knots, np.tile(levels, (len(knots), 1)), states.reshape(len(knots) - 1, 4, -1), least_sizes
+        )
 
     def _pieces(self, path: Path, tolerance: float) -> np.ndarray:
         # An epidemic grows from a few cases, so a compartment's error counts even while it is small.
@@ -131,5 +158,5 @@ class Search:
         reason = _FAILURES.get(statuses[0], "it could make no further progress")
         advice = "Give each control a finite range, and keep the cost smooth."
         if self.system.switches_on_state:
-            advice = "Conditions, min, max and abs on the state or a control hinder it: write them smoothly."
+            advice = "A condition on the state or a control hinders it: write it smoothly, with tanh."
         return f"The optimiser failed: {reason} (IPOPT: {statuses[0]}). {advice}"

@@ -13,7 +13,7 @@ from compartml.language.algebra import ZERO, add, fold, number, rewrite, subtrac
 from compartml.language.derivatives import new_infections
 from compartml.language.expression import Add, Expr, Ref
 from compartml.render.result import Result
-from compartml.studies.control.optimizing import optimize, uncontrolled
+from compartml.studies.control.measuring import uncontrolled
 from compartml.studies.control.problem import Problem, integral, read_rate
 from compartml.support.errors import AnalysisError, InputError, SolverError
 
@@ -88,6 +88,8 @@ def compare(
     starts: int,
     progress: Callable[[int, int], None] | None,
 ) -> Strategies:
+    from compartml.studies.control.optimizing import optimize
+
     groups = list(dict.fromkeys(control.name.partition("[")[0] for control in problem.controls))
     if len(groups) > MOST_CONTROLS:
         raise InputError(
@@ -119,8 +121,8 @@ def compare(
             progress(done + 1, len(subsets))
     if len(failed) == len(subsets):
         raise AnalysisError(f"No strategy could be found. {caveats[-1]}")
-    if problem.constraints:
-        caveats.append("No control is the comparator, whether or not it meets the constraints.")
+    if not all(state.is_met for state in baseline.constraints):
+        caveats.append("No control is the comparator, though it does not meet the constraints.")
     found = [
         Strategy(
             subset,
@@ -132,6 +134,12 @@ def compare(
         )
         for subset, run in runs.items()
     ]
+    if worse := [each.name for each in found if (each.averted or 0.0) < -_TIE * baseline.measures[0]]:
+        caveats.append(
+            f"There are more infections with {' and with '.join(worse)} than without control, as can happen "
+            "when treatment returns people to the susceptibles. To count something else, such as clinical "
+            "cases, give --infections."
+        )
     return Strategies((*rank(found), *failed), counted, costed, tuple(caveats))
 
 

@@ -56,9 +56,11 @@ class System:
 
     `rates`, `ends` (the objective, then each end constraint's two sides), `limits` (each limit's two sides)
     and the `jumps` of events take (state, controls, t). `switches` takes t, and changes where they jump.
+    `gaps` gives the distance from each corner, and `widths` how much to round it.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, widths: Sequence[float] = ()) -> None:
+        self._widths = widths
         self._definition = definition = problem.open_definition
         self.size = len(definition.state_names) + len(problem.carried)
         self._x = x = casadi.SX.sym("x", self.size)
@@ -70,6 +72,7 @@ class System:
         self._known |= {Ref(control.name): u[k] for k, control in enumerate(problem.controls)}
         self._known |= {expr: x[k] for expr, k in self._positions.items()}
         self._switches: list[Term] = []
+        self._gaps: list[Term] = []
         self.switches_on_state = False
 
         changes = [*derivatives(definition).values(), *map(_rate_of, problem.carried)]
@@ -79,6 +82,7 @@ class System:
         self.ends = self._function(self._column([problem.objective, *problem.sides(at_end=True)]))
         self.limits = self._function(self._column(problem.sides(at_end=False)))
         self.jumps = [self._function(self._after(event)) for event in definition.events]
+        self.gaps = self._function(casadi.vertcat(casadi.SX(0, 1), *self._gaps))
         self.switches = casadi.Function("switches", [t], [casadi.vertcat(casadi.SX(0), *self._switches)])
 
     def constant(self, expr: Expr) -> float:
@@ -151,8 +155,19 @@ class System:
         if function == "floor":
             self._switch(result)
         elif function in _FUNCTION_NAMES:
-            self._switch(arguments[0] >= (arguments[1] if function != "abs" else 0))
+            gap = arguments[0] - (0 if function == "abs" else arguments[1])
+            if _moves_with_state(gap):
+                return self._rounded(function, gap, sum(arguments), result)
+            self._switch(gap >= 0)
         return result
+
+    def _rounded(self, function: str, gap: Term, total: Term, exact: Term) -> Term:
+        """Newton's method cycles at the corner of a `min`, `max` or `abs`, so it gets a hyperbola instead."""
+        self._gaps.append(gap)
+        if not self._widths:
+            return exact
+        size = casadi.sqrt(gap**2 + self._widths[len(self._gaps) - 1] ** 2)
+        return {"abs": size, "min": (total - size) / 2, "max": (total + size) / 2}[function]
 
     def _curve(self, curve: Interpolation) -> Term:
         if len(curve.times) == 1:
@@ -164,12 +179,15 @@ class System:
         return table(casadi.fmin(casadi.fmax(argument, curve.times[0]), curve.times[-1]))
 
     def _switch(self, term: Term) -> Term:
-        symbols = casadi.symvar(term)
-        if any(symbol.name() != "t" for symbol in symbols):
+        if _moves_with_state(term):
             self.switches_on_state = True
-        elif symbols:
+        elif casadi.symvar(term):
             self._switches.append(term)
         return term
+
+
+def _moves_with_state(term: Term) -> bool:
+    return any(symbol.name() != "t" for symbol in casadi.symvar(term))
 
 
 def _rate_of(carried: Expr) -> Expr:

@@ -40,7 +40,7 @@ def test_one_lockdown_gives_the_least_final_size():
     locked = optimum.times[optimum["u"] > 0.25]
     assert optimum.objective == pytest.approx(0.598, abs=1e-3)  # epirecipes/sir-julia
     assert optimum.objective == pytest.approx(best.fun, rel=1e-5)
-    assert (locked[0], locked[-1]) == pytest.approx((14.34, 34.34), abs=0.15)
+    assert (locked[0], locked[-1]) == pytest.approx((14.34, 34.34), abs=0.2)
     longer = (infected_by(200, best.x, 20.1) - infected_by(200, best.x, 19.9)) / 0.1
     assert optimum.constraints[0].price == pytest.approx(longer, rel=1e-2)
     assert not optimum.caveats

@@ -30,19 +30,20 @@ def test_each_subset_is_optimised_with_the_others_off():
         population fly: U, W
         control a = 0.1 in [0, 0.2]
         control b = 0.1 in [0, 0.5]
-        force onto_humans = 1 - a - b
-        force onto_flies = 1
+        force onto_humans = (1 - a - b) * W / fly
+        force onto_flies = I
         flow infection: S -> I at onto_humans
         flow: U -> W at onto_flies
         infected I, W
-        initial S = 100, U = 100
+        flow: W -> U total onto_flies * U
+        initial S = 100, U = 100, W = 100
         """
     )
     # Control is so cheap that each is used in full.
     result = model.compare_strategies("infection + 3 * a + b", until=1, starts=1, intervals=4)
     assert [each.name for each in result.strategies] == ["no control", "a", "b", "a + b"]
     for strategy, effort, cost in zip(result.strategies, (0, 0.2, 0.5, 0.7), (0, 0.6, 0.5, 1.1), strict=True):
-        averted = 100 * (math.exp(effort - 1) - math.exp(-1))
+        averted = 100 * (math.exp((effort - 1) / 2) - math.exp(-1 / 2))
         assert (strategy.averted, strategy.cost) == pytest.approx((averted, cost), rel=1e-5)
     assert result.strategies[1].status == "dominated"
     assert "`human`" in result.counted
