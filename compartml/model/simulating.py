@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from compartml.simulation.ensemble import Ensemble
     from compartml.simulation.sensitivity import Sensitivity
+    from compartml.simulation.stochastic.result import StochasticRuns
     from compartml.simulation.trajectory import Trajectory
 
 
@@ -109,6 +110,40 @@ class Simulating(ModelCore):
             atol=atol,
             max_steps=max_steps,
             backend=backend,
+        )
+
+    def stochastic(
+        self,
+        times: ArrayLike,
+        *,
+        runs: int = 100,
+        seed: int | None = None,
+        method: str = "exact",
+        start: float = 0.0,
+        outbreak: int | None = None,
+        stop_at_extinction: bool = True,
+        max_steps: int | None = None,
+        threads: int | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> StochasticRuns:
+        """Random runs in whole individuals, by Gillespie's "exact" method or by "tau"-leaping. Needs a compiler.
+
+        Extinction counts as early before `outbreak` infections: by default, the population to the power 2/3.
+        """
+        from compartml.simulation.stochastic.solving import stochastic
+
+        return stochastic(
+            self._definition,
+            times,
+            runs=runs,
+            seed=seed,
+            method=method,
+            start=start,
+            outbreak=outbreak,
+            stop_at_extinction=stop_at_extinction,
+            max_steps=max_steps,
+            threads=threads,
+            progress=progress,
         )
 
     def compile(self, folder: str | os.PathLike[str], *, target: str | None = None) -> list[Path]:

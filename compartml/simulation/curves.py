@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -36,31 +36,37 @@ _SAMPLES = 5
 _MOST_STRATA_DRAWN = 200
 _LOG_DECADES = 10
 # Below this share of the highest curve beside it, a curve would lie flat on the axis.
-_DWARFED = 0.05
+_DWARFED = 0.1
 
 
 def draw_trajectory(run: Trajectory, names: Sequence[str], log: bool) -> Figure:
     definition = run._definition
-    groups = [(name, _parts(definition, name)) for name in names] or _groups(run, log)[:_MOST_PANELS]
+    groups = [(label(name), _parts(definition, name)) for name in names] or _groups(run, log)[:_MOST_PANELS]
     with panels(len(groups), sharex=True) as (figure, axes):
         for panel, (title, members) in zip(axes, groups, strict=True):
             if len(members) > len(COLORS):
                 for member, shade in zip(members, shades(len(members)), strict=True):
-                    named = member in (members[0], members[-1])
-                    panel.plot(
-                        run.times, run[member], color=shade, lw=0.8, label=label(member) if named else None
-                    )
+                    text = label(member) if member in (members[0], members[-1]) else None
+                    panel.plot(run.times, run[member], color=shade, linewidth=0.8, label=text)
             else:
                 for member in members:
-                    panel.plot(run.times, run[member], label=label(member))
+                    panel.plot(run.times, run[member], color=_color(definition, member), label=label(member))
             if len(members) > 1:
                 panel.legend(
                     handlelength=1.2, ncols=1 + (len(members) > 4), columnspacing=1, labelspacing=0.25
                 )
-            heading = members[0] if len(members) == 1 else title
-            _scale(panel, plain(heading) if heading in definition.populations else label(heading), log)
+            _scale(panel, title if len(members) > 1 else label(members[0]), log)
         _label_time(figure, axes, definition)
         return figure
+
+
+def _color(definition: Definition, name: str) -> str | None:
+    """A compartment keeps its colour, whichever panel it is in."""
+    if name not in definition.compartments:
+        return None
+    population = definition.compartments[name].population
+    fellows = [other for other, member in definition.compartments.items() if member.population == population]
+    return COLORS[fellows.index(name)] if len(fellows) <= len(COLORS) else None
 
 
 def _parts(definition: Definition, name: str) -> list[str]:
@@ -74,17 +80,22 @@ def _parts(definition: Definition, name: str) -> list[str]:
 
 
 def _groups(run: Trajectory, log: bool) -> list[tuple[str, list[str]]]:
-    """Each population, split where some of its curves dwarf the rest; then each output."""
+    """Each population, and then each output. The infected get a panel apart, unless one picture will do."""
     definition, groups = run._definition, []
-    for population in dict.fromkeys(member.population for member in definition.compartments.values()):
+    populations = dict.fromkeys(member.population for member in definition.compartments.values())
+    for population in populations:
         members = [
             name for name, member in definition.compartments.items() if member.population == population
         ]
-        peaks = {name: np.abs(run[name]).max() for name in members}
-        small = [name for name in members if not log and peaks[name] < _DWARFED * max(peaks.values())]
-        large = [name for name in members if name not in small]
-        groups += [(population or "", part) for part in (large, small) if part]
-    return groups + [(name, _parts(definition, name)) for name in definition.outputs]
+        infected = [name for name in members if name in definition.infected]
+        others = [name for name in members if name not in infected]
+        peaks = [max((run[name].max() for name in part), default=0) for part in (infected, others)]
+        title = plain(population or "")
+        if infected and others and not log and (len(populations) > 1 or peaks[0] < _DWARFED * peaks[1]):
+            groups += [(f"{title} uninfected".strip(), others), (f"{title} infected".strip(), infected)]
+        else:
+            groups.append((title, members))
+    return groups + [(label(name), _parts(definition, name)) for name in definition.outputs]
 
 
 def run_labels(settings: Mapping[str, np.ndarray]) -> list[str]:
@@ -157,6 +168,8 @@ def _scale(panel: Axes, name: str, log: bool) -> None:
     if log and top > 0:
         panel.set_yscale("log", nonpositive="mask")
         panel.set_ylim(bottom=max(panel.get_ylim()[0], top / 10**_LOG_DECADES), top=2 * top)
+    elif top > 0 and panel.dataLim.y0 > -1e-6 * top:
+        panel.set_ylim(0, 1.05 * top)
 
 
 def _label_time(figure: Figure, axes: list[Axes], definition: Definition) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartml.language.values import bounds
+from compartml.simulation.doubts import doubts
 from compartml.simulation.runs import Runs
 from compartml.simulation.series import listed
 
@@ -25,6 +26,7 @@ class Ensemble(Runs):
     varied: Mapping[str, np.ndarray]
     failures: Mapping[int, str]
     backend: str
+    _atol: float
 
     @property
     def failed(self) -> np.ndarray:
@@ -41,7 +43,7 @@ class Ensemble(Runs):
             low, high = bounds(self._definition, name)
             if outside := int(((column < low) | (column > high)).sum()):
                 found.append(f"`{name}` is outside [{low:g}, {high:g}] in {outside} of {len(self)} runs.")
-        return found
+        return [*found, *doubts(self._definition, self.times, self.values, self._atol)]
 
     def _settings(self) -> dict[str, np.ndarray]:
         """What was varied, under headings that tell a compartment's start from its series."""

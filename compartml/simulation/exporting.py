@@ -28,6 +28,10 @@ def write_solvers(definition: Definition, folder: Path, target: str | None) -> l
         from compartml.backends.c.standalone import standalone_files
 
         files |= standalone_files(definition)
+    if lacking := [name for name, parameter in definition.parameters.items() if parameter.value is None]:
+        warnings.warn(
+            f"No value for {', '.join(lacking)}: the solvers' defaults are NaN there.", stacklevel=3
+        )
     for name, text in files.items():
         write_text(folder / name, text)
     paths = [folder / name for name in files]

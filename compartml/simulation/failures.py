@@ -21,7 +21,6 @@ class Status(IntEnum):
     INTERRUPTED = 4
     EVENTS_CHATTER = 5
     SLIDING = 6
-    SWITCH_UNRESOLVED = 7
     NO_MEMORY = 8
     BAD_INPUT = 9
 
@@ -45,7 +44,6 @@ _REASONS = {
         "{condition} flips back and forth while time stands still, because each side drives the state to "
         "the other. Smooth the switch, as with `tanh`, or use two events with a gap between their thresholds."
     ),
-    Status.SWITCH_UNRESOLVED: "cannot tell when {condition} next changes. Write it more simply in terms of `t`.",
     Status.NO_MEMORY: "there is not enough memory.",
     Status.BAD_INPUT: "an event's time is not a number, or its `every` is not positive.",
 }

@@ -27,7 +27,7 @@ class Runs(Result):
         return len(self.values)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """Runs x times of a compartment, an output, or the sum of a population or of a compartment's strata."""
+        """Runs x times of a compartment, an output, or the sum of a population or of all strata."""
         return pick(self._definition, self.values, self.outputs, name)
 
     def __repr__(self) -> str:

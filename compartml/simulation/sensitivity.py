@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 NORMALIZATIONS = ("none", "half", "full")
 MOST_BY_DEFAULT = 500
+_MOST_NAMED = 5
 # Within this many `atol` of zero, a value has too few right digits to divide by.
 _TOO_SMALL = 1000
 
@@ -70,11 +71,11 @@ class Sensitivity(Result):
         gaps = np.isnan(self.values).any(axis=(0, 2))
         if not gaps.any():
             return self.trajectory.caveats
-        first, more = self.compartments[gaps.argmax()], int(gaps.sum()) - 1
+        names = ", ".join(f"`{self.compartments[column]}`" for column in np.flatnonzero(gaps)[:_MOST_NAMED])
         return [
             *self.trajectory.caveats,
-            f"At some times `{first}`{f' (and {more} more)' if more else ''} is zero, or too near zero to divide "
-            "by, so its normalised sensitivity is left empty there. A smaller `atol` resolves smaller values.",
+            f"Where a compartment is zero, or too near zero to divide by, its normalised sensitivity is left "
+            f"empty: {names}{', ...' * (int(gaps.sum()) > _MOST_NAMED)}. A smaller `atol` resolves more.",
         ]
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -142,7 +143,6 @@ def normalized(
     changes: Sequence[np.ndarray],
     how: str,
     start: float,
-    atol: float,
 ) -> Sensitivity:
     """The result, from the derivatives of the compartments and of the outputs."""
     values, outputs = changes
@@ -153,7 +153,7 @@ def normalized(
         starts = zip(definition.state_names, initial_vector(definition, start=start), strict=True)
         known = parameter_values(definition) | dict(starts)
         sizes = np.array([known[name] for name in names])
-    states = np.where(np.abs(run.values) > _TOO_SMALL * atol, run.values, np.nan)
+    states = np.where(np.abs(run.values) > _TOO_SMALL * run._atol, run.values, np.nan)
     reported = np.where(run.outputs != 0, run.outputs, np.nan)
     return Sensitivity(
         run, names, sizes * values / states[..., None], sizes * outputs / reported[..., None], how

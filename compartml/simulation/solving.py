@@ -45,7 +45,7 @@ def simulate(
             settings = _checked_settings(start, rtol, atol, max_steps, method, backend)
             copy = np.array(times, float)
             if copy.ndim == 1 and len(copy):
-                return Trajectory(definition, copy, *ready[0](copy, *settings), "c")
+                return Trajectory(definition, copy, *ready[0](copy, *settings), "c", atol)
     except (TypeError, ValueError):
         pass  # the full checks say what is wrong
 
@@ -60,7 +60,7 @@ def simulate(
         return ready[0](copy, *settings)
 
     solved, used = _on_backend(definition, backend, compiled, lambda solver: solver.solve(copy, *settings))
-    return Trajectory(definition, copy, *solved, used)
+    return Trajectory(definition, copy, *solved, used, atol)
 
 
 @lru_cache(maxsize=16, typed=True)
@@ -102,7 +102,7 @@ def ensemble(
         definition, backend, compiled, lambda solver: solver.solve_ensemble(copy, *settings, columns)
     )
     failures = {int(run): str(error) for run, error in sorted(errors.items())}
-    return Ensemble(definition, copy, values, outputs, columns, failures, used)
+    return Ensemble(definition, copy, values, outputs, columns, failures, used, atol)
 
 
 def sensitivity(
@@ -135,9 +135,8 @@ def sensitivity(
     (values, outputs, *changes), used = _on_backend(
         definition, backend, compiled, lambda solver: solver.solve_sensitivity(copy, *settings, *directions)
     )
-    return normalized(
-        Trajectory(definition, copy, values, outputs, used), names, changes, normalize, start, atol
-    )
+    run = Trajectory(definition, copy, values, outputs, used, atol)
+    return normalized(run, names, changes, normalize, start)
 
 
 def _check_backend(backend: str | None) -> None:

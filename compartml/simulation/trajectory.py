@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartml.render.result import Result
+from compartml.simulation.doubts import doubts, undefined_outputs
 from compartml.simulation.series import TIME, by_name, listed, pick
 
 if TYPE_CHECKING:
@@ -16,9 +17,6 @@ if TYPE_CHECKING:
 
     from compartml.language.definition import Definition
     from compartml.render.document import Document
-
-# Rounding leaves a compartment that has emptied a little either side of zero.
-_NEGATIVE_SHARE = 1e-6
 
 
 # Not frozen: a frozen record takes a microsecond to make, which shows beside a compiled solve.
@@ -31,6 +29,7 @@ class Trajectory(Result):
     values: np.ndarray
     outputs: np.ndarray
     backend: str
+    _atol: float
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A compartment, an output, or the sum of a population or of a compartment's strata."""
@@ -50,29 +49,9 @@ class Trajectory(Result):
 
     @property
     def caveats(self) -> list[str]:
-        return [*self._negative_compartments(), *self._undefined_outputs()]
-
-    def _negative_compartments(self) -> list[str]:
-        definition = self._definition
-        members = (name for name, member in definition.compartments.items() if member.population)
-        counted = [element for name in members for element in definition.element_names(name)]
-        floor = -_NEGATIVE_SHARE * max(np.abs(self.values).max(initial=0), 1)
-        below = [name for name in counted if self[name].min() < floor]
-        if not below:
-            return []
-        first = self.times[np.argmax(self[below[0]] < floor)]
-        others = f", and so are {len(below) - 1} more" if len(below) > 1 else ""
         return [
-            f"`{below[0]}` is negative at t = {first:g}{others}. Either a flow or an event takes more than "
-            "is there, or the tolerances are too loose."
-        ]
-
-    def _undefined_outputs(self) -> list[str]:
-        undefined = ~np.isfinite(self.outputs)
-        return [
-            f"The output `{self.output_names[column]}` is not a finite number at "
-            f"t = {self.times[undefined[:, column].argmax()]:g}."
-            for column in np.flatnonzero(undefined.any(axis=0))[:3]
+            *doubts(self._definition, self.times, self.values, self._atol),
+            *undefined_outputs(self._definition, self.times, self.outputs),
         ]
 
     def columns(self) -> dict[str, np.ndarray]:

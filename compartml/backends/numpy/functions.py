@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from compartml.backends.numpy.layout import assignment, listing, unpacking
@@ -10,7 +10,7 @@ from compartml.backends.numpy.printing import Dialect, Printer
 from compartml.backends.program import Block, Level, Loop, Program, Statement, Variable, needed
 from compartml.backends.scope import counters_in
 from compartml.language.algebra import is_zero
-from compartml.language.expression import Call, Expr, Ref, is_condition, names_in
+from compartml.language.expression import Call, Expr, is_condition, names_in
 
 _ARRAYS = {"c": "p", "c_next": "p_next"}
 
@@ -39,7 +39,7 @@ class Constants:
 
 
 class Body:
-    """One function's lines. With `holds`, a switch takes its value from the mapping `held`, if it is there."""
+    """One function's lines. With `holds`, a switch takes its value from `held`, if it is there."""
 
     def __init__(self, program: Program, constants: Constants, dialect: Dialect, holds: bool = False) -> None:
         self.program, self.constants = program, constants
@@ -52,13 +52,24 @@ class Body:
         self._made: set[str] = set()
         self._counters: dict[str, str] = {}
 
-    def compute(self, blocks: Sequence[Block], also: Iterable[Expr] = (), result: Sequence[str] = ()) -> Body:
+    def compute(
+        self, blocks: Sequence[Block], also: Collection[Expr] = (), result: Sequence[str] = ()
+    ) -> Body:
         """Unpack `y` and `p`, work out the terms that `blocks` and `also` need, make the `result`, and run."""
         reads = {name for block in blocks for name in block.reads}.union(*map(names_in, also))
         terms = needed(self.program.terms, reads)
         self.unpack(reads.union(*(block.reads for block in terms)))
+        self._fill_unreached([*terms, *blocks], also)
         self.gap().run(terms).gap().lines.extend(result)
         return self.run(blocks)
+
+    def _fill_unreached(self, blocks: Sequence[Block], also: Iterable[Expr]) -> None:
+        """A term in a branch that no stratum takes is never set, but `np.where` still looks at it."""
+        reads = {name for block in blocks for name in block.reads}.union(*map(names_in, also))
+        known = set(self.program.identifiers.values()).union(*(block.writes for block in blocks))
+        for variable in map(self.program.variables.__getitem__, sorted(reads - known)):
+            if variable.store not in ("y", "table"):
+                self.add(variable.name, f"np.zeros({variable.shape}, int)")
 
     def unpack(self, reads: set[str], stores: Sequence[str] = ("y", "c")) -> None:
         self.constants.use(sorted(reads))
@@ -66,7 +77,8 @@ class Body:
         written = {name for block in self.program.terms for name in block.writes}
         for store in stores:
             array = _ARRAYS.get(store, store)
-            given = [variable for variable in self.program.stored(store) if variable.name not in written]
+            stored = (variable for variable in self.program.stored(store) if variable.name not in written)
+            given = [variable for variable in stored if store == "y" or variable.name in own]
             named = [variable for variable in given if variable.name in own]
             used = [variable for variable in given if variable.name in reads]
             if 2 * len(used) > len(named) > 1 and not any(variable.shape for variable in named):
@@ -93,7 +105,7 @@ class Body:
         return self
 
     def value_of(self, name: str, blocks: Sequence[Block]) -> str:
-        """Run `blocks`, which set `name`. Where that ends in one short line, return its right side instead."""
+        """Run `blocks`, which set `name`. If they end in one short line, return its right side instead."""
         head = f"{name} = "
         self.run(blocks)
         is_short = self.lines[-1].startswith(head) and not self.lines[-1].endswith("(")
@@ -106,7 +118,7 @@ class Body:
         self.lines += assignment(f"{target} {operator}", value, comment)
 
     def _starts_sum(self, statement: Statement, following: Block | None) -> bool:
-        """Setting to zero needs no line where the next block makes the variable, or it is in a fresh result."""
+        """A zero needs no line where the next block makes the variable, or it lies in a fresh result."""
         if statement.operator != "=" or not is_zero(statement.value) or statement.target.name in self._made:
             return False
         variable = self.program.variables[statement.target.name]
@@ -165,10 +177,8 @@ class Body:
     def _scatter(self, statement: Statement, variable: Variable, value: str, printer: Printer) -> None:
         place, loop = self._make(variable, statement.value), printer.loop
         indices = printer.indices(statement.target)
-        if loop.points is None and len(loop.counters) > 1 or not counters_in(statement.target):
-            shape = _loop_shape(loop)
-            if statement.operator != "=" or printer.axes(statement.value):
-                indices = [f"np.broadcast_to({index}, {shape})" for index in indices]
+        if loop.points is None and counters_in(statement.target) != set(loop.counters):
+            indices = [f"np.broadcast_to({index}, {_loop_shape(loop)})" for index in indices]
         if statement.operator == "=":
             self.add(f"{place}[{', '.join(indices)}]", value)
         else:

@@ -100,7 +100,7 @@ class Kernels:
 
     def _sides(self, signature: str, subject: str, switches: list[Switch], body: Body) -> Function:
         names = [switch.target.name for switch in switches]
-        body.compute([], map(Ref, names))
+        body.compute([], [Ref(name) for name in names])
         sides = listing("return {", (f'"{name}": {name}' for name in names), "}")
         return Function(signature, f"Which side each condition on {subject} is on.", [*body.lines, *sides])
 

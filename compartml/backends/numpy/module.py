@@ -15,7 +15,6 @@ from compartml.backends.program import DIP, Program
 from compartml.backends.starting import lower_with_values
 from compartml.backends.templates import render
 from compartml.language.definition import Definition
-from compartml.language.values import constant_vector
 from compartml.support.version import VERSION
 
 # The names that a function uses beside the model's own.
@@ -29,7 +28,6 @@ _MOST_DENSE = 200
 
 def standalone_module(definition: Definition) -> str:
     """A module for people to read and use, with the model's values as its defaults."""
-    constant_vector(definition)  # names any parameter that has no value
     starting = lower_with_values(definition, _RESERVED, hoist=False)
     kernels, facts = _model_facts(definition, starting.program, standalone=True)
 

@@ -1,4 +1,4 @@
-"""A program's expressions as numpy text. A loop becomes whole-array arithmetic, with an axis for each counter."""
+"""A program's expressions as numpy text. A loop becomes whole-array arithmetic, an axis to a counter."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class Printer:
         return counters_in(expr).union(*turns)
 
     def is_plain(self, expr: Expr) -> bool:
-        """Whether `expr` may be an integer or Python's own float, which raise where numpy gives inf or NaN."""
+        """Whether `expr` may be an integer or Python's own float, which raise where numpy gives NaN."""
         if isinstance(expr, Choice):
             return self.is_plain(expr.then) and self.is_plain(expr.otherwise)
         return not any(
@@ -155,7 +155,7 @@ class Printer:
 
     def element(self, ref: Ref) -> str:
         """`ref` over the whole loop, with its axes lined up to broadcast."""
-        sliced = self.slices(ref, spread=True)
+        sliced = self.slices(ref, spread=True) if ref.indices else ""
         if sliced is not None:
             return ref.name + sliced
         return f"{ref.name}[{', '.join(self.indices(ref))}]"

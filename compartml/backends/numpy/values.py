@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable
 
 from compartml.backends.numpy.functions import Body
 from compartml.backends.numpy.layout import listing, prose, quoted
-from compartml.backends.program import Block, Program
+from compartml.backends.program import Block, Program, Variable
 from compartml.backends.starting import Starting
 from compartml.language.definition import Definition
-from compartml.language.expression import Array, Ref
+from compartml.language.expression import Array, Expr, Ref
 
 
 def dimension_lines(definition: Definition) -> list[str]:
@@ -46,22 +46,24 @@ def parameter_lines(definition: Definition, starting: Starting, body: Body) -> l
     done: list[Block] = []
     for name, blocks in starting.defaults.items():
         identifier = program.identifiers[name]
-        last, shape = blocks[-1].statements[0].value, program.variables[identifier].shape
-        if (
-            isinstance(definition.constants[name].value, Array)
-            and isinstance(last, Ref)
-            and last.name in program.tables
-        ):
-            body.constants.use([last.name])
-            default = last.name + (f".reshape{shape}" if len(shape) > 1 else "")
-        else:
-            default = body.value_of(identifier, [block for block in blocks if block not in done])
+        fresh = [block for block in blocks if block not in done]
+        default = _default(definition.constants[name].value, program.variables[identifier], fresh, body)
         done += blocks[:-1]
         comment = prose(program.variables[identifier].description)
         body.add(identifier, f"_take(changes, {quoted(name)}, {default})", comment=comment)
         body.printer.plain.discard(identifier)
     body.lines += ["if changes:", '    raise ValueError(f"not among PARAMETERS: {list(changes)}")']
     return [*body.lines, *_joined(program, definition.constants)]
+
+
+def _default(value: Expr | None, variable: Variable, blocks: list[Block], body: Body) -> str:
+    if value is None:
+        return f"np.full({variable.shape}, np.nan)" if variable.shape else "np.nan"
+    last = blocks[-1].statements[0].value
+    if isinstance(value, Array) and isinstance(last, Ref) and last.name in body.program.tables:
+        body.constants.use([last.name])
+        return last.name + (f".reshape{variable.shape}" if len(variable.shape) > 1 else "")
+    return body.value_of(variable.name, blocks)
 
 
 def initial_lines(definition: Definition, starting: Starting, body: Body) -> list[str]:

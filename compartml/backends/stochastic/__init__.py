@@ -1,0 +1,1 @@
+"""A model as a process of single individuals, in C."""
