@@ -4,8 +4,12 @@ import click
 
 from compartml.cli.options import NUMBER, Decorator
 
-at_option = click.option(
-    "--at", type=NUMBER, metavar="T", help="Hold inputs that change with time as they are at time T."
+against_option = click.option(
+    "--against",
+    type=click.Choice(["parameter", "R0"], case_sensitive=False),
+    default="parameter",
+    metavar="[parameter|R0]",
+    help="What the plot has on its axes.  [default: parameter]",
 )
 
 

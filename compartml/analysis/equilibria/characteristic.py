@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 
 from compartml.analysis.equilibria.notation import Notation
+from compartml.analysis.equilibria.pieces import combination
 from compartml.analysis.equilibria.polynomials import coefficients, irreducible_factors
 from compartml.analysis.reproduction import matrices
 from compartml.language.definition import written_name
@@ -25,6 +26,7 @@ _ROOT = sympy.Dummy("root")
 _MOST_TERMS = 250
 _HIGHEST_SPELLED_OUT = 4
 Rows = list[list[Ratio]]
+Entries = dict[int, dict[int, sympy.Expr]]
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,8 @@ def symbolic_factors(
     return sorted(found, key=len)
 
 
-def _entries(
-    names: Notation, state: Mapping[str, sympy.Expr], point: Point
-) -> dict[int, dict[int, sympy.Expr]]:
-    """Of the Jacobian. A population's name moves with each of its members."""
+def jacobian_entries(names: Notation, state: Mapping[str, sympy.Expr], point: Point) -> Entries:
+    """A population's name moves with each of its members."""
     model, symbols, rates = names.model, names.states, derivatives(names.system.definition)
     totals = {sympy.Symbol(written_name(name)): total for name, total in names.populations.items()}
     at = {x: state[x.name] for x in symbols.values() if x.name in state}
@@ -120,31 +120,37 @@ def _entries(
     return entries
 
 
-def _jacobian(names: Notation, state: Mapping[str, sympy.Expr], point: Point) -> tuple[Field, Rows]:
-    """In coordinates in which each population's total stands for its first member, less conserved totals."""
-    symbols, system, entries = names.states, names.system, _entries(names, state, point)
-    sums_of_rates = (part for pair in names.abbreviations.items() for part in pair)
-    field = Field([_ROOT, *sums_of_rates, *(entry for row in entries.values() for entry in row.values())])
+def summed_jacobian(names: Notation, entries: Entries, field: Field) -> dict[int, dict[int, Ratio]]:
+    """Each sum's row stands for that of its first member, and the other rows name their sums of rates."""
     matrix = {k: {j: field.ratio(value) for j, value in row.items()} for k, row in entries.items()}
-    sums = _sums(names)
     summed = {
-        first: {
-            j: sum((field.ratio(w) * matrix[k][j] for k, w in weights.items()), field.zero) for j in symbols
-        }
-        for first, weights in sums.items()
+        first: {j: combination(field, weights.values(), (matrix[k][j] for k in weights)) for j in matrix}
+        for first, weights in sums_of(names).items()
     }
     for k, (name, rate) in names.exits.items():
         matrix[k][k] += field.ratio(rate - name)
-    matrix |= summed
+    return matrix | summed
+
+
+def field_of(names: Notation, entries: Entries, *others: sympy.Expr) -> Field:
+    sums_of_rates = (part for pair in names.abbreviations.items() for part in pair)
+    return Field([*others, *sums_of_rates, *(entry for row in entries.values() for entry in row.values())])
+
+
+def _jacobian(names: Notation, state: Mapping[str, sympy.Expr], point: Point) -> tuple[Field, Rows]:
+    """In coordinates in which each sum stands for its first member, less the sums that are conserved."""
+    entries, sums = jacobian_entries(names, state, point), sums_of(names)
+    field = field_of(names, entries, _ROOT)
+    matrix = summed_jacobian(names, entries, field)
     for row in matrix.values():
         for first, weights in sums.items():
             for k in weights.keys() - {first}:
                 row[k] -= field.ratio(weights[k]) * row[first]
-    free = [k for k in symbols if k not in system.totals.pivots]
+    free = [k for k in matrix if k not in names.system.totals.pivots]
     return field, [[matrix[k][j] for j in free] for k in free]
 
 
-def _sums(names: Notation) -> dict[int, dict[int, sympy.Expr]]:
+def sums_of(names: Notation) -> dict[int, dict[int, sympy.Expr]]:
     """The weights of each conserved total, and of each population that has no part in one, by first member."""
     system = names.system
     pairs = zip(system.totals.pivots.tolist(), system.totals.exact(), strict=True)

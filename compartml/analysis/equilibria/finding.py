@@ -9,7 +9,7 @@ from compartml.analysis.equilibria.exact import exact_rests
 from compartml.analysis.equilibria.pieces import NotExact
 from compartml.analysis.equilibria.rests import Rest
 from compartml.analysis.equilibria.search import searched_rests
-from compartml.analysis.equilibria.system import steady_system
+from compartml.analysis.equilibria.system import SteadySystem, steady_system
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.budget import OutOfTime, within
@@ -34,11 +34,7 @@ def find_rests(definition: Definition, absent: Sequence[int] = (), budget: float
 
 def _find(definition: Definition, absent: Sequence[int], budget: float) -> Found:
     system = steady_system(definition)
-    if len(system.totals) and not system.initial.any():
-        raise AnalysisError(
-            "The model conserves a total, so its equilibria depend on the initial values, and all of those "
-            "are zero. Give some with `initial` in the file, or with `--set`."
-        )
+    require_sizes(system)
     try:
         if len(system.kept) > MOST_FOR_ELIMINATION:
             raise NotExact(f"the model has more than {MOST_FOR_ELIMINATION} compartments")
@@ -48,3 +44,11 @@ def _find(definition: Definition, absent: Sequence[int], budget: float) -> Found
     except OutOfTime:
         doubt = f"exact elimination did not finish within its budget of {budget:g} s"
     return Found(searched_rests(system, absent), doubt)
+
+
+def require_sizes(system: SteadySystem) -> None:
+    if len(system.totals) and not system.initial.any():
+        raise AnalysisError(
+            "The model conserves a total, so its equilibria depend on the initial values, and all of those "
+            "are zero. Give some with `initial` in the file, or with `--set`."
+        )

@@ -13,10 +13,10 @@ import numpy as np
 import sympy
 
 from compartml.analysis.equilibria.elimination import Case, solved_cases
+from compartml.analysis.equilibria.naming import main_compartment
 from compartml.analysis.equilibria.notation import Notation
 from compartml.analysis.equilibria.pieces import limit_at_zero, population_sums
 from compartml.analysis.equilibria.polynomials import coefficients
-from compartml.analysis.equilibria.system import SteadySystem
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.field import Field, Ratio
 from compartml.symbolic.function import Floats
@@ -89,7 +89,10 @@ class _FaceEquations:
         totals = {k: limit_at_zero(field.ratio(total), zeros) for k, total in self.totals.items()}
         balances = [*(rate for k, rate in (rates | sums).items() if k not in totals), *totals.values()]
         order = sorted(self.present, key=lambda k: (self.system.is_infected[k], -k))
-        unknowns, main = tuple(self.place[k] for k in order), self.place.get(_main(self.system, self.present))
+        unknowns, main = (
+            tuple(self.place[k] for k in order),
+            self.place.get(main_compartment(self.system, self.present)),
+        )
         start = Case(unknowns, tuple(balance.top for balance in balances), kept=main)
         nonzero = [*(rate.bottom for rate in rates.values()), *map(field.context.gen, unknowns)]
         return list(solved_cases(start.given_nonzero(nonzero)[0], generic=True))
@@ -118,16 +121,6 @@ def _inside_functions(rate: sympy.Expr, empty: Mapping[sympy.Symbol, sympy.Expr]
     """With the empty compartments at zero inside functions, which may leave a rational rate."""
     return rate.xreplace(
         {part: part.xreplace(empty) for part in Field([rate]).generators if not part.is_Symbol}
-    )
-
-
-def _main(system: SteadySystem, present: list[int]) -> int:
-    """The compartment that a paper would solve for: the last infectious one of the first population."""
-    gains = system.model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3)
-    spreading = [k for k in present if system.is_infected[k] and gains[:, k].any()]
-    populations = [system.model.flat.compartments[system.model.states[k]].population for k in spreading]
-    return max(
-        (k for k, own in zip(spreading, populations, strict=True) if own == populations[0]), default=-1
     )
 
 

@@ -29,7 +29,7 @@ def find_equilibria(
     result = held.memo(
         ("equilibria", budget), lambda: _listed(steady_system(held), find_rests(held, (), budget))
     )
-    result = replace(result, caveats=(*result.caveats, *setting_caveats(definition, at)))
+    result = replace(result, caveats=(*result.caveats, *setting_caveats(steady_system(held), definition, at)))
     if not symbolic:
         return result
     from compartml.analysis.equilibria.symbolic import symbolic_analysis
@@ -42,9 +42,8 @@ def require_budget(budget: float) -> None:
         raise InputError(f"The budget must be a number of seconds, 0 or more, not {budget}.")
 
 
-def setting_caveats(definition: Definition, at: float | None) -> Iterator[str]:
+def setting_caveats(system: SteadySystem, definition: Definition, at: float | None) -> Iterator[str]:
     """What was left out in taking the model to be at rest."""
-    system = steady_system(autonomous(definition, at))
     if at is not None:
         yield f"The inputs are held for ever as they are at t = {at:g}."
     elif definition.events:

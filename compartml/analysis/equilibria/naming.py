@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from compartml.analysis.equilibria.system import SteadySystem
 from compartml.language.definition import Definition
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
@@ -54,3 +55,13 @@ def numbered(names: Sequence[str]) -> list[str]:
     return [
         f"{name} {names[: k + 1].count(name)}" if counts[name] > 1 else name for k, name in enumerate(names)
     ]
+
+
+def main_compartment(system: SteadySystem, among: Sequence[int]) -> int:
+    """The one that a paper would solve for and draw: the last infectious one of the first population."""
+    model = system.model
+    gains = model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3)
+    infected = [k for k in among if system.is_infected[k]]
+    spreading = [k for k in infected if gains[:, k].any()] or infected
+    populations = {k: model.flat.compartments[model.states[k]].population for k in spreading}
+    return max((k for k in spreading if populations[k] == populations[spreading[0]]), default=-1)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import math
 import re
-from collections.abc import Iterable
 from functools import cached_property
 
 import sympy
@@ -14,7 +12,6 @@ from compartml.analysis.equilibria.system import SteadySystem, steady_system
 from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.language.definition import Definition, written_name
 from compartml.language.expression import Ref
-from compartml.symbolic import rational
 from compartml.symbolic.function import Floats
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.signs import sign
@@ -91,23 +88,3 @@ class Notation:
         point = parameter_point(self.system.definition) | {x: float(state[k]) for k, x in self.states.items()}
         named = {sympy.Symbol(written_name(name)): total for name, total in self.populations.items()}
         return point | {name: value_at(value, point) for name, value in (named | self.abbreviations).items()}
-
-    def positive_when(self, expression: sympy.Expr) -> sympy.Basic:
-        """True or false where the sign is proved for all parameter values; otherwise what decides it."""
-        size, factors = rational.factors(expression)
-        side, open_factors = sympy.sign(size), []
-        for factor in (factor for factor, power in factors if power % 2):
-            own = sign(factor, self.model.ranges)
-            side *= own or 1
-            open_factors += [] if own else [factor]
-        if not open_factors:
-            return sympy.S(bool(side > 0))
-        return _inequality(self.shortened(side * math.prod(open_factors)))
-
-
-def _inequality(positive: sympy.Expr) -> sympy.Basic:
-    """With the negative terms moved to the other side."""
-    terms: Iterable[sympy.Expr] = sympy.Add.make_args(positive)
-    losses = [-term for term in terms if term.could_extract_minus_sign()]
-    gains, lost = sympy.Add(*terms, *losses), sympy.Add(*losses)
-    return sympy.Lt(lost, gains, evaluate=False) if gains.is_number else sympy.Gt(gains, lost, evaluate=False)

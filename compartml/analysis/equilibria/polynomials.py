@@ -8,7 +8,8 @@ from typing import Any
 
 import flint
 
-Polynomial = Any  # flint.fmpz_mpoly
+from compartml.symbolic.field import Polynomial, factorization
+
 Ball = Any  # flint.arb: a real number with a rigorous bound on its error
 
 
@@ -30,10 +31,7 @@ def variables(polynomial: Polynomial) -> set[int]:
 
 
 def irreducible_factors(polynomial: Polynomial) -> list[Polynomial]:
-    """By way of the rationals: python-flint overflows as it sorts integer factors with long coefficients."""
-    context = polynomial.context()
-    factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.from_context(context)).factor()[1]
-    return [context.from_dict({powers: size.p for powers, size in factor.terms()}) for factor, _ in factors]
+    return [factor for factor, _ in factorization(polynomial)[1]]
 
 
 def coefficients(polynomial: Polynomial, variable: int) -> list[Polynomial]:

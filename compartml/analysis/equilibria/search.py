@@ -19,15 +19,17 @@ LARGEST_RESIDUAL = 1e-9
 _MOST_STARTS = 120
 _ENTRIES_AT_ONCE = 40_000
 _STARTS_FOR_CONTINUA = 6
+_MOST_WITHOUT_SETTLING = 30
 _SINGULAR = 1e-11
 _NUDGE = 0.02
 
 
-def searched_rests(system: SteadySystem, absent: Sequence[int] = ()) -> list[Rest]:
-    """Those with the `absent` states at zero."""
+def searched_rests(system: SteadySystem, absent: Sequence[int] = (), brief: bool = False) -> list[Rest]:
+    """Those with the `absent` states at zero. A `brief` search, as one of a series, tries fewer starts."""
     faces = system.faces(absent)
-    candidates = [*_disease_free(system), *(state for face in faces for state in _newton_ends(face))]
-    candidates += _settled(max(faces, key=lambda face: len(face.present))) if faces else []
+    candidates = [*_disease_free(system), *(state for face in faces for state in _newton_ends(face, brief))]
+    if faces and (not brief or len(system.kept) > _MOST_WITHOUT_SETTLING):
+        candidates += _settled(max(faces, key=lambda face: len(face.present)))
     rests: list[Rest] = []
     for state in candidates:
         is_new = not any(np.allclose(state, rest.state, rtol=1e-7, atol=0) for rest in rests)
@@ -50,13 +52,13 @@ def _disease_free(system: SteadySystem) -> list[Floats]:
         return []
 
 
-def _newton_ends(face: Face) -> list[Floats]:
+def _newton_ends(face: Face, brief: bool) -> list[Floats]:
     size, given = len(face.present), (face.system.constants, face.system.levels)
     if not size:
         return [face.whole(np.zeros(0))]
     if size > matrices.MOST_DENSE:
         return []
-    count = min(_MOST_STARTS, max(2, _ENTRIES_AT_ONCE // size**2))
+    count = min(_MOST_STARTS // (3 if brief else 1), max(2, _ENTRIES_AT_ONCE // size**2))
     starts = scattered_starts(face, count)
     ends = positive_equilibria(face, starts, *given)
     if np.isnan(ends).all():

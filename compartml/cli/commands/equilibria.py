@@ -2,7 +2,8 @@ import click
 
 from compartml.cli.options import examples, with_model
 from compartml.cli.output import Output, with_output
-from compartml.cli.resting_options import at_option, budget_option
+from compartml.cli.reproduction_options import at_option
+from compartml.cli.resting_options import budget_option
 from compartml.model import Model
 
 

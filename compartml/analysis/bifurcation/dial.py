@@ -1,0 +1,113 @@
+"""The parameter that is varied: its range, and all that follows it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from compartml.analysis.equilibria.system import steady_system
+from compartml.analysis.reproduction.varying import current_value, require_single, with_numbers
+from compartml.language.definition import Definition
+from compartml.language.values import bounds, constant_vector, initial_vector, value_derivatives
+from compartml.support.errors import AnalysisError, InputError
+from compartml.symbolic.conservation import conserved_totals
+from compartml.symbolic.function import CONSTANTS, Floats
+
+# Shares of the range at which nothing special is likely to happen.
+_ORDINARY = (0.4142136, 0.1547005, 0.7320508)
+_NEAR_ZERO = 1e-6
+
+
+def checked_range(definition: Definition, name: str, between: tuple[float, float]) -> tuple[float, float]:
+    require_single(definition, name)
+    try:
+        low, high = map(float, between)
+    except (TypeError, ValueError):
+        raise InputError(f"The range of `{name}` must be two numbers, low and high.") from None
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"The range of `{name}` must be finite and run from low to high.")
+    least, most = bounds(definition, name)
+    if low < least or high > most:
+        raise InputError(
+            f"`{name}` may lie from {least:g} to {most:g}, and {low:g}:{high:g} goes outside that. Narrow the "
+            "range, or give the parameter a wider one with `in [LOW, HIGH]`."
+        )
+    return low, high
+
+
+class Dial:
+    """Steps are taken in a coordinate that is the logarithm of the value, but linear close to zero.
+
+    A range that starts at zero is followed from a millionth of its scale, as a rate of zero is a case apart.
+    """
+
+    def __init__(self, definition: Definition, name: str, low: float, high: float) -> None:
+        self.definition, self.name, self.low, self.high = definition, name, low, high
+        self.width = high - low
+        self.current = value_now(definition, name)
+        self._unit = _NEAR_ZERO * min(self.width, abs(self.current or 0) or math.inf)
+        self.ends = (self.coordinate(low or self._unit), self.coordinate(high))
+        samples = low + self.width * np.array(_ORDINARY)
+        self.system = steady_system(with_numbers(definition, {name: samples[0]}))
+        self._require_same_totals(samples[1])
+        slopes = [np.concatenate(self._slopes(value)) for value in samples]
+        if not np.any(slopes):
+            raise AnalysisError(
+                f"The equilibria do not depend on `{name}`. Vary a parameter that a rate uses."
+            )
+        exact = [np.concatenate(self._given(value)) for value in samples]
+        is_linear = all(np.array_equal(slopes[0], slope) for slope in slopes) and all(
+            np.allclose(exact[0] + slopes[0] * (value - samples[0]), known, rtol=1e-13, atol=0)
+            for value, known in zip(samples, exact, strict=True)
+        )
+        # The usual case, which spares evaluating every definition at every step.
+        self._line = (self._given(0.0), self._slopes(samples[0])) if is_linear else None
+
+    def coordinate(self, value: float) -> float:
+        return math.asinh(value / self._unit)
+
+    def value(self, coordinate: float) -> float:
+        return self._unit * math.sinh(coordinate)
+
+    def pace(self, coordinate: float) -> float:
+        """The value's derivative by the coordinate."""
+        return self._unit * math.cosh(coordinate)
+
+    def given(self, value: float) -> tuple[Floats, Floats]:
+        """The constants, and the levels of the conserved totals."""
+        if self._line is None:
+            return self._given(value)
+        (constants, levels), (by_constant, by_level) = self._line
+        return constants + value * by_constant, levels + value * by_level
+
+    def slopes(self, value: float) -> tuple[Floats, Floats]:
+        return self._slopes(value) if self._line is None else self._line[1]
+
+    def _given(self, value: float) -> tuple[Floats, Floats]:
+        varied = {self.name: value}
+        levels = self.system.totals.weights @ initial_vector(self.definition, varied)
+        return constant_vector(self.definition, varied), levels
+
+    def _slopes(self, value: float) -> tuple[Floats, Floats]:
+        by_constant, by_initial = value_derivatives(self.definition, [self.name], {self.name: value})
+        return by_constant[0] * self.system.model.rhs.reads(
+            CONSTANTS
+        ), self.system.totals.weights @ by_initial[0]
+
+    def _require_same_totals(self, value: float) -> None:
+        own, other = (
+            self.system.totals.weights,
+            conserved_totals(self.definition, self._given(value)[0]).weights,
+        )
+        if own.shape != other.shape or not np.allclose(own, other):
+            raise AnalysisError(
+                f"What the model conserves changes with `{self.name}`, so its equilibria do not form branches. "
+                "Vary another parameter."
+            )
+
+
+def value_now(definition: Definition, name: str) -> float | None:
+    """The varied parameter itself need have no value."""
+    parameter = definition.parameters.get(name)
+    return None if parameter is not None and parameter.value is None else current_value(definition, name)

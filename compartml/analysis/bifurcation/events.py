@@ -1,0 +1,153 @@
+"""Where something happens along a traced curve, and whether the curve is stable in between.
+
+The real parts of the eigenvalues, in order of size, are continuous along a curve. Each is a test function,
+so a Hopf point is found only where a complex pair truly crosses the axis, and never at a neutral saddle.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from compartml.analysis.bifurcation.curve import Node
+from compartml.analysis.bifurcation.tracing import Trace
+from compartml.analysis.reproduction import matrices
+from compartml.symbolic.function import Floats
+
+_FINEST_SHARE = 1 / 40
+_CLOSER_LOOKS = 14
+_ROUNDING = 1e-14
+_LEAST_SLOPE = 1e-10
+
+
+@dataclass(frozen=True)
+class Event:
+    """`after` is the place of the node before it. `invaders` are the absent states that start to grow."""
+
+    kind: str
+    node: Node
+    after: int
+    invaders: np.ndarray = field(default_factory=lambda: np.zeros(0, np.intp))
+    is_smooth: bool = True
+
+
+class Survey:
+    """A trace, with nodes added where it is too coarse to draw or may hide two crossings in one step."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.ends, self.nodes, self.curve = trace.ends, trace.nodes, trace.nodes[0].curve
+        system, absent, middle = self.curve.face.system, self.curve.absent, trace.nodes[len(trace.nodes) // 2]
+        # With a population empty, the shares of it have no derivative, and only its return can be judged.
+        self._is_smooth = bool(np.isfinite(system.model.rhs(middle.state, middle.constants)).all())
+        judged = np.flatnonzero(self._is_smooth | ~system.is_infected[absent])
+        links = np.any([node.invasion != 0 for node in trace.nodes], axis=0)[np.ix_(judged, judged)]
+        self.blocks = [judged[block] for block in matrices.blocks(links)]
+        self._known: dict[Node, tuple[Floats, Floats]] = {}
+        for _ in range(_CLOSER_LOOKS):
+            if not self._refine():
+                break
+
+    def tests(self, node: Node) -> tuple[Floats, Floats]:
+        """The dial's pace, the growth of each absent block, then the real parts; and the noise in each."""
+        if node not in self._known:
+            spectra = [
+                matrices.eigenvalues(matrices.part(node.invasion, block, block)) for block in self.blocks
+            ]
+            inner = node.eigenvalues
+            values = [node.tangent[-1], *(spectrum.real.max() for spectrum in spectra), *inner.real]
+            sizes = [
+                *(np.abs(spectrum).max() for spectrum in spectra),
+                *[np.abs(inner).max(initial=0)] * len(inner),
+            ]
+            self._known[node] = (
+                np.array(values),
+                np.array([_LEAST_SLOPE, *(_ROUNDING * size for size in sizes)]),
+            )
+        return self._known[node]
+
+    def _table(self) -> Floats:
+        """A row for each node, with zero for what is lost in rounding."""
+        values, noise = np.moveaxis(np.array([self.tests(node) for node in self.nodes]), 1, 0)
+        return np.where(np.abs(values) > noise, values, 0.0)
+
+    def stable(self, node: Node) -> bool | None:
+        growth, noise = (part[1:] for part in self.tests(node))
+        if (growth > noise).any():
+            return False
+        return True if self._is_smooth and (growth < -noise).all() else None
+
+    def _refine(self) -> bool:
+        places = np.array([[*node.state, node.value] for node in self.nodes])
+        spans = np.append(places[:, :-1].max(axis=0), self.curve.dial.width)
+        is_wanted = (np.abs(np.diff(places, axis=0)) > _FINEST_SHARE * spans).any(axis=1)
+        table = self._table()
+        before, here, after = np.abs(table[:-2]), np.abs(table[1:-1]), np.abs(table[2:])
+        is_one_side = (table[:-2] * table[1:-1] > 0) & (table[1:-1] * table[2:] > 0)
+        dips = (is_one_side & (here <= np.minimum(before, after)) & (2.5 * here < before + after)).any(axis=1)
+        is_wanted[:-1] |= dips
+        is_wanted[1:] |= dips
+        nodes = self.nodes[:1]
+        for (first, second), wanted in zip(itertools.pairwise(self.nodes), is_wanted, strict=True):
+            middle = (
+                self.curve.between(first, second, 0.5) if wanted and not _is_short(first, second) else None
+            )
+            nodes += [second] if middle is None else [middle, second]
+        grew, self.nodes = len(nodes) > len(self.nodes), nodes
+        return grew
+
+    def events(self) -> list[Event]:
+        """In their order along the curve."""
+        table, first_inner = self._table(), 1 + len(self.blocks)
+        crossings = [list(self._crossings(table, column)) for column in range(table.shape[1])]
+        found = [
+            Event("transcritical", self._located(k, 1 + b), k, self.curve.absent[block])
+            for b, block in enumerate(self.blocks)
+            for k in crossings[1 + b]
+        ]
+        for k in sorted({k for column in crossings[first_inner:] for k in column}):
+            columns = [column for column in range(first_inner, table.shape[1]) if k in crossings[column]]
+            found += self._inner_events(k, columns, turns=k in crossings[0])
+        return sorted(
+            found, key=lambda e: (e.after, np.linalg.norm(e.node.position - self.nodes[e.after].position))
+        )
+
+    def _crossings(self, table: Floats, column: int) -> Iterator[int]:
+        """The nodes after which a test changes sign. Values within the noise take neither side."""
+        for start, stop in itertools.pairwise(np.flatnonzero(table[:, column])):
+            if table[start, column] * table[stop, column] < 0:
+                test = self._test(column)
+                yield next(
+                    k for k in range(start, stop) if test(self.nodes[k + 1]) * table[start, column] <= 0
+                )
+
+    def _test(self, column: int) -> Callable[[Node], float]:
+        return lambda node: float(self.tests(node)[0][column])
+
+    def _located(self, k: int, column: int) -> Node:
+        return self.curve.root(self.nodes[k], self.nodes[k + 1], self._test(column))
+
+    def _inner_events(self, k: int, columns: list[int], turns: bool) -> Iterator[Event]:
+        """A real eigenvalue crosses at a fold, or where two branches meet; a complex pair at a Hopf point."""
+        first, second = self.nodes[k], self.nodes[k + 1]
+        if _is_short(first, second) and first.tangent @ second.tangent < 1 - 1e-7:
+            yield Event("fold" if turns else "switch", first, k, is_smooth=False)
+            return
+        is_fold = turns and len(columns) % 2 == 1
+        if is_fold:
+            yield Event("fold", self._located(k, 0), k)
+        met = is_fold
+        for column in columns if len(columns) > is_fold else ():
+            node = self._located(k, column)
+            value = node.eigenvalues[column - 1 - len(self.blocks)]
+            if value.imag > 1e3 * abs(value.real):
+                yield Event("hopf", node, k)
+            elif abs(value.imag) <= 1e3 * abs(value.real) and not met:
+                met = True
+                yield Event("branch", node, k)
+
+
+def _is_short(first: Node, second: Node) -> bool:
+    return bool(np.linalg.norm(second.position - first.position) < 3e-5)

@@ -1,0 +1,136 @@
+"""What the second and third derivatives say at a special point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartml.analysis.bifurcation.curve import Curve, Node
+from compartml.analysis.equilibria.system import Face
+from compartml.analysis.reproduction import matrices
+from compartml.symbolic.function import CONSTANTS, Floats
+
+_CANCELLED = 1e-9
+_FIRST_EFFECT = 1e-6
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """A transcritical point, after Castillo-Chavez and Song (2004): z' = a z^2 / 2 + b z (p - p*).
+
+    `right` is the null vector w over all states, whose invading part sums to 1, and `drift` is how the old
+    branch moves with the parameter. `a` is NaN where the rates leave w open, and 0 where its terms cancel.
+    """
+
+    a: float
+    b: float
+    right: Floats
+    drift: Floats
+    face: Face
+
+    @property
+    def direction(self) -> str | None:
+        return "backward" if self.a > 0 else "forward" if self.a < 0 else None
+
+    @property
+    def slope(self) -> Floats | None:
+        """Of the new branch, by the parameter."""
+        return self.drift - 2 * self.b / self.a * self.right if self.direction else None
+
+
+def exchange_at(node: Node, invaders: np.ndarray) -> Exchange | None:
+    """None if the new branch has negative compartments on both sides."""
+    old, dial = node.curve.face, node.curve.dial
+    face = old.system.closure([*old.present, *invaders], node.constants)
+    new, block = ~np.isin(face.present, old.present), np.searchsorted(face.present, invaders)
+    point = node.state[face.present], node.constants, 0.0
+    jacobian = face.rates.by_state(*point)
+    right, left = np.zeros((2, len(face.present)))
+    right[block], left[block] = (
+        _null_vector(m)
+        for m in (matrices.part(jacobian, block, block), matrices.part(jacobian, block, block).T)
+    )
+    fed = np.setdiff1d(np.flatnonzero(new), block)
+    right[fed] = matrices.solve_vector(-matrices.part(jacobian, fed, fed), jacobian[fed] @ right)
+    if (right < -1e-12 * right.max()).any():
+        return None
+    left /= left @ right
+
+    push = jacobian[~new] @ right
+    push[old.totals.pivots] = old.levels(old.system.totals.weights[:, face.present] @ right)
+    right[~new] = -matrices.solve_vector(old.bordered(node.jacobian), push)
+    by_constant, by_level = dial.slopes(node.value)
+    drift = old.whole(
+        old.shift(node.state[old.present], node.constants, by_constant[None], by_level[None])[0]
+    )
+    along = face.rates.along()
+    second = along.by_state(*point, right)[block]
+    terms = left[block, None] * second * right
+    a = terms.sum() if not abs(terms.sum()) <= _CANCELLED * np.abs(terms).sum() else 0.0
+    b = left[block] @ (
+        second @ drift[face.present] + along.along(CONSTANTS)(*point, right, by_constant)[block]
+    )
+    return Exchange(float(a), float(b), face.whole(right), drift, face)
+
+
+def _null_vector(matrix: Floats) -> Floats:
+    """The eigenvector of the leading eigenvalue, with a sum of 1."""
+    values, vectors = np.linalg.eig(matrix)
+    vector = vectors[:, values.real.argmax()].real
+    return vector / vector.sum()
+
+
+def first_of_new_branch(node: Node, exchange: Exchange) -> Node | None:
+    """Close enough to the point to have changed nothing else by more than a millionth."""
+    face, dial, old = exchange.face, node.curve.dial, node.curve.face.present
+    shift = 0.0 if not exchange.direction else -exchange.a / (2 * exchange.b)
+    effects = [*np.abs(exchange.right[old] / node.state[old]), abs(shift) / dial.pace(node.position[-1])]
+    size = _FIRST_EFFECT / (max(effects) or 1.0)
+    constants = node.constants
+    state = np.maximum(node.state + size * exchange.right, 0)[face.present]
+    # What fills only at second order, such as the coinfected, starts where its inflow balances its outflow.
+    for _ in range(int((state == 0).sum())):
+        outflow = np.abs(np.diagonal(face.rates.by_state(state, constants)))
+        state = np.where(state == 0, face.rates(state, constants) / np.where(outflow > 0, outflow, 1), state)
+    if not (state > 0).all():
+        return None
+    rising = np.append(~np.isin(face.present, old), False).astype(float)
+    guess = np.append(np.log(state), dial.coordinate(node.value + size * shift))
+    return Curve(face, dial).corrected(guess, rising / np.linalg.norm(rising))
+
+
+def hopf_form(node: Node) -> tuple[float, float]:
+    """The angular frequency, and the first Lyapunov coefficient, with compartments in units of their size.
+
+    The coefficient is negative where the cycles that are born attract.
+    """
+    face, x = node.curve.face, node.state[node.curve.face.present]
+    scale, free = x[face.unbound], face.unbound
+    embedding = np.eye(len(x))[:, free]
+    embedding[face.totals.pivots] = -face.totals.weights[:, free]
+    embedding *= scale
+    matrix = face.reduced(node.jacobian) * scale / scale[:, None]
+    values, vectors = np.linalg.eig(matrix)
+    pick = np.argmin(np.where(values.imag > 0, np.abs(values.real) / np.abs(values), np.inf))
+    frequency, q, p = float(values[pick].imag), vectors[:, pick], np.linalg.inv(vectors)[pick]
+
+    def derivative(*directions: np.ndarray) -> np.ndarray:
+        """Complex directions are taken apart, as the rates are real."""
+        function, total = face.rates, np.zeros(len(x), complex)
+        for _ in directions:
+            function = function.along()
+        for parts in np.ndindex(*[2] * len(directions)):
+            real = [
+                embedding @ (u.imag if part else u.real) for u, part in zip(directions, parts, strict=True)
+            ]
+            total += 1j ** sum(parts) * function(x, node.constants, 0.0, *real)
+        return total[free] / scale
+
+    mean = matrices.solve_vector(matrix, derivative(q, q.conj()).real)
+    overtone = np.linalg.solve(2j * frequency * np.eye(len(q)) - matrix, derivative(q, q))
+    terms = np.array(
+        [p @ derivative(q, q, q.conj()), -2 * p @ derivative(q, mean), p @ derivative(q.conj(), overtone)]
+    )
+    total = terms.real.sum()
+    return frequency, float(total / (2 * frequency)) if abs(total) > _CANCELLED * np.abs(terms).sum() else 0.0

@@ -1,0 +1,120 @@
+"""What `invasion` returns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartml.render.document import Block, Caveat, Document, Name, Paragraph, Table
+from compartml.render.numbers import format_number
+from compartml.render.result import Result
+from compartml.symbolic.function import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NO_INFECTION, COEXISTENCE, UNDECIDED = "no infection", "coexistence", "undecided"
+Pair = tuple[str, str]
+
+
+def outcomes_from(r0: Mapping[str, Floats], invasion: Mapping[Pair, Floats]) -> np.ndarray:
+    """The states that cannot be invaded, joined by "or". Where every one can be, the strains coexist."""
+    strains = list(r0)
+    invaded = {host: np.array([v for (_, own), v in invasion.items() if own == host]) for host in strains}
+    holds = [
+        *((invaded[host] < 1).all(axis=0) for host in strains),
+        (np.array(list(r0.values())) < 1).all(axis=0),
+    ]
+    codes = sum(flags.astype(np.int64) << place for place, flags in enumerate(holds))
+    present, cells = np.unique(codes, return_inverse=True)
+    names = [*strains, NO_INFECTION]
+    titles = [
+        " or ".join(name for k, name in enumerate(names) if code >> k & 1) or COEXISTENCE for code in present
+    ]
+    is_unknown = [np.isnan(r0[s]) | ((r0[s] > 1 + 1e-6) & np.isnan(invaded[s]).any(axis=0)) for s in strains]
+    return np.where(np.any(is_unknown, axis=0), UNDECIDED, np.array(titles)[cells.reshape(np.shape(codes))])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InvasionMap(Result):
+    """Each array has a row for each of `y`. `invasion[invader, resident]` is NaN where there is no resident."""
+
+    parameters: Pair
+    x: Floats
+    y: Floats
+    R0: Mapping[str, Floats]
+    invasion: Mapping[Pair, Floats]
+    caveats: tuple[str, ...]
+    _own: tuple[float | None, float | None]
+
+    def __repr__(self) -> str:
+        return f"<Invasion map of {' and '.join(self.parameters)}: {', '.join(self.shares)}>"
+
+    @cached_property
+    def outcome(self) -> np.ndarray:
+        return outcomes_from(self.R0, self.invasion)
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Of the grid, by outcome, the largest first."""
+        return {
+            name: n / self.outcome.size for name, n in Counter(self.outcome.ravel().tolist()).most_common()
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "parameters": list(self.parameters),
+            "x": self.x.tolist(),
+            "y": self.y.tolist(),
+            "outcome": self.outcome.tolist(),
+            "shares": self.shares,
+            "R0": {strain: values.tolist() for strain, values in self.R0.items()},
+            "invasion": {
+                strain: {
+                    host: v.tolist() for (invader, host), v in self.invasion.items() if invader == strain
+                }
+                for strain in self.R0
+            },
+            "caveats": list(self.caveats),
+        }
+
+    def columns(self) -> Mapping[str, Any]:
+        grids = dict(zip(self.parameters, np.meshgrid(self.x, self.y), strict=True))
+        numbers = {f"R0[{strain}]": values for strain, values in self.R0.items()}
+        for (invader, host), values in self.invasion.items():
+            numbers[f"invasion[{invader}]" if len(self.R0) == 2 else f"invasion[{invader},{host}]"] = values
+        return {
+            name: values.ravel() for name, values in (grids | {"outcome": self.outcome} | numbers).items()
+        }
+
+    def document(self) -> Document:
+        x, y = np.meshgrid(self.x, self.y)
+        rows = [
+            [name, f"{share:.1%}", *(_extent(values[self.outcome == name]) for values in (x, y))]
+            for name, share in self.shares.items()
+        ]
+        blocks: list[Block] = [
+            Paragraph(f"What is left in the long run, on a grid of {len(self.x)} by {len(self.y)}:"),
+            Table(["outcome", "share", *map(Name, self.parameters)], rows),
+            Paragraph(
+                "A strain wins where no other can invade its equilibrium, and the strains coexist where every "
+                'such equilibrium can be invaded. With "or", the start decides. Coexistence that no rare '
+                "invader can reach does not show here; `equilibria` lists it."
+            ),
+        ]
+        return [*blocks, *map(Caveat, self.caveats)]
+
+    def plot(self, *, against: str = "parameter") -> Figure:
+        """With the two parameters on the axes, or with "R0", those of the first two strains."""
+        from compartml.analysis.invasion.plot import map_figure
+
+        return map_figure(self, against)
+
+
+def _extent(values: Floats) -> str:
+    return " to ".join(format_number(float(f"{value:.4g}")) for value in (values.min(), values.max()))

@@ -1,0 +1,36 @@
+from typing import Any
+
+import click
+
+from compartml.cli.options import Vary, examples, vary_option, with_model
+from compartml.cli.output import Output, with_output
+from compartml.cli.reproduction_options import at_option
+from compartml.cli.resting_options import against_option
+from compartml.model import Model
+
+_POINTS = 61
+
+
+@click.command(
+    epilog=examples(
+        "compartml invasion aldila2021 --against R0 --plot regions.svg",
+        "compartml invasion handari2023 --vary q=0:0.003 --vary p=0:0.003",
+    )
+)
+@with_model
+@vary_option(most=2, help="Give two. By default, a parameter of transmission for each strain.")
+@against_option
+@at_option
+@with_output(plot=True)
+def command(model: Model, vary: tuple[Vary, ...], against: str, at: float | None, output: Output) -> None:
+    """Map which strain wins, and where strains coexist.
+
+    With -o FILE.csv, writes the outcome and the numbers at every point. For the invasion numbers at the
+    model's own values, with their formulas, see `compartml r0`.
+    """
+    if against != "parameter" and not output.plot:
+        raise click.UsageError("--against needs --plot FILE.")
+    ranges: Any = {each.name: (each.low, each.high) for each in vary} or None
+    points: Any = tuple(each.count or _POINTS for each in vary) or _POINTS
+    result = model.invasion(ranges, points=points, at=at)
+    output.emit(result, lambda: result.plot(against=against))
