@@ -5,13 +5,31 @@ from functools import reduce
 import sympy
 
 from compartml.language import algebra
-from compartml.language.expression import Add, Binary, Call, Choice, Expr, Negate, Not, Number, Pi, Ref, Time
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Negate,
+    Not,
+    Number,
+    Pi,
+    Ref,
+    Subject,
+    Time,
+)
 from compartml.language.printing import expression_text
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.conversion import FUNCTIONS, TIME
 
 _FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items()}
 _CONNECTIVES = {sympy.And: "and", sympy.Or: "or"}
+
+
+def mark(kind: str, compartment: str) -> sympy.Symbol:
+    """The symbol for a compartment's value at an equilibrium, which prints as `dfe(S)` or `endemic(I)`."""
+    return sympy.Symbol(f"{kind}({compartment})")
 
 
 def formula_text(formula: sympy.Basic) -> str:
@@ -21,7 +39,8 @@ def formula_text(formula: sympy.Basic) -> str:
 
 def to_expression(formula: sympy.Basic) -> Expr:
     if formula.is_Symbol:
-        return Time() if formula == TIME else Ref(formula.name)
+        kind, _, name = formula.name.removesuffix(")").partition("(")
+        return Subject(kind, (Ref(name),)) if name else Time() if formula == TIME else Ref(formula.name)
     if formula.is_Integer:
         return Negate(Number(str(-formula))) if formula < 0 else Number(str(formula))
     if formula.is_Float:
@@ -90,6 +109,8 @@ def _sum(formula: sympy.Add) -> Expr:
     terms = sorted(formula.args, key=lambda term: (_is_negative(term), _is_root(term), *_rank(term)[1:]))
     if terms[0].is_number:
         terms[1:] = sorted(terms[1:], key=lambda term: not _is_negative(term))
+    elif not _is_root(terms[0]):
+        terms.sort(key=_is_root)
     return Add(tuple(map(to_expression, terms)))
 
 

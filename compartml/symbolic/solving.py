@@ -22,10 +22,18 @@ _VANISHES = 1e-7
 
 @dataclass
 class Solution:
-    """`signs` are expressions that must keep the sign they have at the point for a root to be this one."""
+    """The `values` are rational in the unknowns that are `roots`, each of which may hold earlier ones.
+
+    A root without a closed form is None, for the `reason`. The `signs` are expressions that must keep the
+    sign that they have at the point for a root to be this one. Sums that are `squared` under a root
+    read best if they stay whole.
+    """
 
     values: dict[sympy.Symbol, sympy.Expr] = field(default_factory=dict)
+    roots: dict[sympy.Symbol, sympy.Expr | None] = field(default_factory=dict)
     signs: list[sympy.Expr] = field(default_factory=list)
+    squared: list[sympy.Expr] = field(default_factory=list)
+    reason: str = ""
 
 
 def smallness(expression: sympy.Expr, point: Point) -> float:
@@ -68,14 +76,34 @@ def branch_at(
 
 
 def solve_near(equations: Iterable[sympy.Expr], unknowns: Sequence[sympy.Symbol], point: Point) -> Solution:
-    """Each equation is an expression that is zero at the point. Raises AnalysisError without a closed form."""
+    """As `eliminate_near`, with the roots written out. Raises AnalysisError without a closed form."""
+    solution = eliminate_near(equations, unknowns, point)
+    if solution.reason:
+        raise AnalysisError(solution.reason)
+    values = {unknown: written_out(value, solution.roots) for unknown, value in solution.values.items()}
+    return Solution(values, signs=[written_out(part, solution.roots) for part in solution.signs])
+
+
+def written_out(expression: sympy.Basic, roots: Mapping[sympy.Symbol, sympy.Expr | None]) -> sympy.Basic:
+    """With each root that has a closed form replaced by it."""
+    for symbol, root in reversed(list(roots.items())):
+        expression = expression if root is None else expression.xreplace({symbol: root})
+    return expression
+
+
+def eliminate_near(
+    equations: Iterable[sympy.Expr], unknowns: Sequence[sympy.Symbol], point: Point
+) -> Solution:
+    """Each equation is an expression that is zero at the point.
+
+    An irrational root stays a symbol meanwhile: carrying the radical through the rest would swell it all.
+    """
     solution, left = Solution(), set(unknowns)
     pending = [_vanishing_factor(equation, left, point) for equation in equations]
     while left:
         pending = [equation for equation in pending if equation != 0]
-        unknown, value, used = _linear_step(pending, left, point) or _other_step(
-            pending, left, point, solution
-        )
+        step = _linear_step(pending, left, point) or _root_step(pending, left, point, solution)
+        unknown, value, used = step
         left.remove(unknown)
         pending = [
             _vanishing_factor(e.xreplace({unknown: value}), left, point) if e.has(unknown) else e
@@ -83,11 +111,8 @@ def solve_near(equations: Iterable[sympy.Expr], unknowns: Sequence[sympy.Symbol]
             if e is not used
         ]
         solution.values[unknown] = value
-    for unknown in reversed(solution.values):
-        value = solution.values[unknown]
-        if value.has(*unknowns) or not has_root(value):
-            solution.values[unknown] = rational.cancel(value.xreplace(solution.values))
-    solution.signs = [part.xreplace(solution.values) for part in solution.signs]
+    for unknown, value in reversed(list(solution.values.items())):
+        solution.values[unknown] = rational.cancel(value.xreplace(solution.values))
     return solution
 
 
@@ -115,16 +140,20 @@ def _linear_step(
     return None
 
 
-def _other_step(
+def _root_step(
     equations: Sequence[sympy.Expr], unknowns: set[sympy.Symbol], point: Point, solution: Solution
-) -> tuple[sympy.Symbol, sympy.Expr, sympy.Expr]:
-    for equation in equations:
-        if len(held := equation.free_symbols & unknowns) == 1:
-            unknown = held.pop()
-            return unknown, _root(equation, unknown, point, solution), equation
-    raise AnalysisError(
-        "its equations are not linear in any one unknown" if equations else "it is not isolated"
-    )
+) -> tuple[sympy.Symbol, sympy.Expr, sympy.Expr | None]:
+    """An unknown that stands for itself from now on, and the equation that this uses up."""
+    equation = next((each for each in equations if len(each.free_symbols & unknowns) == 1), None)
+    unknown = min(unknowns if equation is None else equation.free_symbols & unknowns, key=str)
+    try:
+        if equation is None:
+            raise AnalysisError("its equations are not linear in any one unknown")
+        solution.roots[unknown] = root = _root(equation, unknown, point, solution)
+        solution.signs += [] if has_root(root) else [root]
+    except AnalysisError as error:
+        solution.roots[unknown], solution.reason = None, solution.reason or str(error)
+    return unknown, unknown, equation
 
 
 def _root(equation: sympy.Expr, unknown: sympy.Symbol, point: Point, solution: Solution) -> sympy.Expr:
@@ -133,7 +162,7 @@ def _root(equation: sympy.Expr, unknown: sympy.Symbol, point: Point, solution: S
         return _root_through(holders, equation, unknown, point, solution)
     parts = rational.coefficients(equation, unknown)
     if len(parts) == 2:
-        return -parts[1] / parts[0]
+        return rational.factor(-parts[1] / parts[0])
     if len(parts) != 3:
         raise AnalysisError(f"it is the root of a polynomial of degree {len(parts) - 1}")
     a, b, c = parts
@@ -143,6 +172,7 @@ def _root(equation: sympy.Expr, unknown: sympy.Symbol, point: Point, solution: S
         roots = [middle + side * sympy.sqrt(rational.factor(discriminant / (4 * a**2))) for side in (1, -1)]
     else:
         roots = [(side * sympy.sqrt(discriminant) - b) / (2 * a) for side in (1, -1)]
+    solution.squared.append(b)
     solution.signs += [a, c, *([b, discriminant] if value_at(a * c, point) > 0 else [])]
     return min(roots, key=lambda root: abs(value_at(root, point) - point[unknown]))
 
@@ -160,9 +190,8 @@ def _root_through(
     if inner.is_Pow and inner.exp == sympy.S.Half:
         simpler = (outer * outer.xreplace({stand_in: -stand_in})).expand().xreplace({stand_in: inner})
     elif len(holders) == 1:
-        simpler = _inverted(
-            inner, _root(outer, stand_in, {**point, stand_in: value_at(inner, point)}, solution), unknown
-        )
+        value = _root(outer, stand_in, {**point, stand_in: value_at(inner, point)}, solution)
+        simpler = _inverted(inner, value, unknown)
     else:
         raise AnalysisError("its equation is transcendental")
     return _root(_vanishing_factor(simpler, {unknown}, point), unknown, point, solution)
@@ -170,7 +199,6 @@ def _root_through(
 
 def _inverted(function: sympy.Expr, value: sympy.Expr, unknown: sympy.Symbol) -> sympy.Expr:
     """An expression that is zero where `function = value`, with one layer less around the unknown."""
-    value = rational.factor(value)
     if isinstance(function, sympy.exp):
         side = -1 if function.args[0].could_extract_minus_sign() else 1
         return side * function.args[0] - sympy.log(value**side)

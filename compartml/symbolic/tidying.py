@@ -20,6 +20,7 @@ Terms = dict[tuple[int, ...], int]
 _MOST_TERMS_NESTED = 3000
 _MOST_TERMS_SEARCHED = 24
 _SPLITS_SEARCHED = 3
+_SPARE_WHOLES = 4
 # A sum of fractions replaces a single one only when it is clearly shorter.
 _WORTH_SPREADING = 0.9
 
@@ -83,7 +84,7 @@ class _Tidier:
         written = [part for part in written if known.issuperset(Field([part]).generators)]
         _, parts = ratio.factors()
         # Each difference that is kept whole gets a variable of its own.
-        spare = [sympy.Dummy(f"~{k:04}") for k in range(2 * len(written) + len(parts))]
+        spare = [sympy.Dummy(f"~{k:04}") for k in range(2 * len(written) + len(parts) + _SPARE_WHOLES)]
         self.field = Field([expression, *spare])
         self.ratio = self.field.ratio(expression)
         self.spare = [self.field.generators.index(variable) for variable in spare]
@@ -99,6 +100,8 @@ class _Tidier:
         for part in sorted(sums.values(), key=len):
             if _is_mixed(self._faced(part)) and self.spare:
                 self._keep_whole(part)
+        for part, _ in self.ratio.factors()[1]:
+            self._keep_products_whole(self._turned(part)[1])
         self.divisors = [_terms(self._faced(part)) for part in sums.values()]
 
     def result(self) -> sympy.Expr:
@@ -111,6 +114,16 @@ class _Tidier:
         self.meanings[place] = self._product(Ratio(self._faced(part)), face=False)
         self.values[place] = self._value(part)
         self.wholes.insert(0, (place, _terms(part)))
+
+    def _keep_products_whole(self, part: Polynomial) -> None:
+        """Where p and e are shares, `1 - p * e` is positive too, though nobody wrote it."""
+        context = self.field.context
+        differences = (context.from_dict(terms) for _, terms in self.wholes)
+        shares = [1 - whole for whole in differences if len(1 - whole) == 1 and (1 - whole).coeffs() == [1]]
+        for powers in [powers for powers, size in _terms(self._faced(part)).items() if size < 0]:
+            held = [share for share in shares if divmod(context.term(1, powers), share)[1] == 0]
+            if len(held) > 1 and self.spare and _is_mixed(self._faced(part)):
+                self._keep_whole(1 - math.prod(held))
 
     def _value(self, part: Polynomial) -> float:
         try:

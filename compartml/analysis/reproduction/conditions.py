@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import sympy
 
@@ -25,15 +25,16 @@ def from_choices(
     return [c for c in conditions if isinstance(c, sympy.Basic) and c.free_symbols and not is_plain(c)]
 
 
-def keeping_sign(expression: sympy.Expr, model: SymbolicModel, point: Point) -> list[sympy.Basic]:
+def keeping_sign(
+    expression: sympy.Expr, model: SymbolicModel, point: Point, roots: Collection[sympy.Symbol]
+) -> list[sympy.Basic]:
     """For each factor whose sign cannot be proved, that it has the sign which it has at the point.
 
-    Factors with roots are left out: whoever takes a root states the conditions on its equation.
+    Factors with `roots` in them are left out: the conditions on a root are stated on its equation.
     """
     conditions = []
     for part, power in rational.factors(expression)[1]:
-        has_root = any(not each.exp.is_Integer and each.base.is_Add for each in part.atoms(sympy.Pow))
-        if power % 2 and not has_root and sign(part, model.ranges) is None:
+        if power % 2 and part.free_symbols.isdisjoint(roots) and sign(part, model.ranges) is None:
             is_zero = vanishes(part, point)
             turned = part if value_at(part, model.typical if is_zero else point) > 0 else -part
             conditions += comparison(sympy.Ge if is_zero else sympy.Gt, turned, model)

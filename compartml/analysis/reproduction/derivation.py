@@ -21,6 +21,7 @@ from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.budget import OutOfTime, within
 from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.solving import written_out
 from compartml.symbolic.tidying import length, value_at
 
 Answer = TypeVar("Answer")
@@ -49,9 +50,12 @@ class Formula:
 
 @dataclass(frozen=True)
 class Steps:
-    """The way to R0 in formulas. In a short form, `exits` defines the names of the total exit rates."""
+    """The way to R0 in formulas. An irrational part of the state goes by a mark such as `dfe(S)`.
 
-    state: Mapping[str, sympy.Expr]
+    `radius` is R0 in terms of those marks and, in a short form, of the `exits`; None if it has neither.
+    """
+
+    state: Mapping[str, sympy.Expr | None]
     F: Rows
     V: Rows
     entered: Sequence[str]
@@ -78,6 +82,13 @@ def budgeted(
 
 def free_formula(definition: Definition, seconds: float = BUDGET) -> StateFormula:
     """Raises AnalysisError, with the reason, where there is none."""
+    found = _marked_state(definition, seconds)
+    if found.reason:
+        raise AnalysisError(found.reason)
+    return found
+
+
+def _marked_state(definition: Definition, seconds: float) -> StateFormula:
     case = case_of(definition)
     _require_tractable(case, seconds)
     return budgeted(case.definition, "state", seconds, disease_free_formula, case.gaps.compartments)
@@ -88,7 +99,7 @@ def number_formula(definition: Definition, target: Target = R0, seconds: float =
     case = case_of(definition)
     value = case.number(target)
     try:
-        free = free_formula(definition, seconds)
+        free = _marked_state(definition, seconds)
         formula = budgeted(case.definition, target, seconds, _number_formula, free, *_names(case, target))
     except AnalysisError as error:
         return Formula(reason=str(error))
@@ -123,7 +134,7 @@ def needs_stand_ins(definition: Definition, formula: Formula) -> bool:
 def steps_to_r0(definition: Definition, seconds: float = BUDGET, short: bool = False) -> Steps | None:
     case = case_of(definition)
     try:
-        free = free_formula(definition, seconds)
+        free = _marked_state(definition, seconds)
         return budgeted(case.definition, ("steps", short), seconds, _steps, free, _names(case, R0)[0], short)
     except AnalysisError:
         return None
@@ -147,35 +158,48 @@ def _names(case: Case, target: Target) -> tuple[list[str], list[str] | None]:
     return [states[k] for k in case.infected_of(target)], counted
 
 
-def _linearised(definition: Definition, free: StateFormula, infected: Sequence[str]) -> Linearised:
-    found = linearised(definition, free.state, infected, free.totals)
+def _linearised(
+    definition: Definition, free: StateFormula, infected: Sequence[str]
+) -> tuple[StateFormula, Linearised]:
+    found = linearised(definition, free.marked, infected, free.known)
+    if free.roots and any(entry.has(*free.roots) for row in (*found.F, *found.V) for entry in row):
+        free = free.with_more_marks(found.model, found.point)
+        found = linearised(definition, free.marked, infected, free.known)
     gains, losses = ([[e.xreplace(free.imports) for e in row] for row in rows] for rows in (found.F, found.V))
-    return replace(found, F=gains, V=losses)
+    return free, replace(found, F=gains, V=losses)
 
 
 def _number_formula(
     definition: Definition, free: StateFormula, infected: Sequence[str], counted: Sequence[str] | None
 ) -> Formula:
-    found = _linearised(definition, free, infected)
+    free, found = _linearised(definition, free, infected)
     radius = (found if counted is None else found.counting(counted)).radius()
     conditions = dict.fromkeys(
         (*free.conditions, *found.conditions, *staying_finite(radius, found.model, found.point))
     )
-    return Formula(radius, "", tuple(conditions), free.totals, free.starts)
+    return Formula(
+        free.closed(radius),
+        "",
+        tuple(written_out(c, free.roots) for c in conditions),
+        free.totals,
+        free.starts,
+    )
 
 
 def _steps(definition: Definition, free: StateFormula, infected: Sequence[str], short: bool) -> Steps:
-    found, tidy = _linearised(definition, free, infected), symbolic_model(definition).tidy
+    (free, found), tidy = _linearised(definition, free, infected), symbolic_model(definition).tidy
     found = replace(found, V=[[_exit_rate(entry, tidy) for entry in row] for row in found.V])
     exits: dict[sympy.Symbol, sympy.Expr] = {}
     if short:
         found, exits = _with_named_exits(found)
     try:
         entered, small = found.small_form()
-        radius = found.radius() if exits else None
+        radius = found.radius() if exits or free.roots else None
     except AnalysisError:
         entered, small, radius = [], None, None
-    state = {name: tidy(value) for name, value in free.state.items()}
+    if radius is not None and not exits and radius.free_symbols.isdisjoint(free.roots):
+        radius = None
+    state = {name: free.roots.get(value, tidy(value)) for name, value in free.marked.items()}
     return Steps(
         state, [[tidy(entry) for entry in row] for row in found.F], found.V, entered, small, exits, radius
     )

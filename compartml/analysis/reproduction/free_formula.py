@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -22,22 +22,51 @@ from compartml.symbolic import rational
 from compartml.symbolic.conservation import Totals
 from compartml.symbolic.function import Floats
 from compartml.symbolic.model import SymbolicModel, symbolic_model
-from compartml.symbolic.solving import Point, branch_at, solve_near
+from compartml.symbolic.printing import mark
+from compartml.symbolic.solving import Point, branch_at, eliminate_near, written_out
 from compartml.symbolic.tidying import value_at
 
 BySymbol = Mapping[sympy.Symbol, sympy.Expr]
+_WORDS = {"dfe": "disease-free", "endemic": "endemic"}
 
 
 @dataclass(frozen=True)
 class StateFormula:
-    """`totals` gives the value of each population name in `state`, and `starts` that value as a formula."""
+    """`totals` gives the value of each population name in it, and `starts` that value as a formula.
 
-    state: Mapping[str, sympy.Expr]
-    totals: Mapping[sympy.Symbol, float]
+    `marked` has marks such as `dfe(S)` for the irrational `roots`, whose values are among those `known`.
+    Where a root has no closed form, the `reason` says why.
+    """
+
+    marked: Mapping[str, sympy.Expr]
+    roots: Mapping[sympy.Symbol, sympy.Expr | None]
+    reason: str
+    known: Point
+    totals: Point
     starts: BySymbol
     conditions: tuple[sympy.Basic, ...]
     # The parameters that would bring infection in from outside, were they not zero.
     imports: BySymbol
+
+    @property
+    def state(self) -> dict[str, sympy.Expr]:
+        return {name: self.closed(value) for name, value in self.marked.items()}
+
+    def with_more_marks(self, model: SymbolicModel, point: Point) -> StateFormula:
+        """Once one root shows, a formula reads best with a mark for every value that has a sum in it."""
+        marked, roots, known = dict(self.marked), dict(self.roots), dict(self.known)
+        for name, value in self.marked.items():
+            if value not in self.roots and value.has(sympy.Add, *self.roots):
+                marked[name] = symbol = mark("dfe", name)
+                roots[symbol], known[symbol] = model.tidy(value), value_at(value, {**point, **known})
+        return replace(self, marked=marked, roots=roots, known=known)
+
+    def closed(self, expression: sympy.Expr) -> sympy.Expr:
+        """Without marks. Raises AnalysisError if it needs a root that has no closed form."""
+        whole = written_out(expression, self.roots)
+        if not whole.free_symbols.isdisjoint(self.roots):
+            raise AnalysisError(self.reason)
+        return whole
 
 
 def parameter_point(definition: Definition) -> dict[sympy.Symbol, float]:
@@ -52,15 +81,14 @@ def disease_free_formula(definition: Definition, unset: Collection[str] = ()) ->
         found = disease_free_state(definition)
         if extinct := extinct_populations(definition, found.state):
             raise AnalysisError(f"At these values {listed(extinct)} dies out.")
-        what = "The disease-free state"
-        return closed_form(definition, what, found.state, found.free, found.totals, unset)
+        return closed_form(definition, "dfe", found.state, found.free, found.totals, unset)
 
     return definition.memo("disease-free formula", derive)
 
 
 def closed_form(
     definition: Definition,
-    what: str,
+    kind: str,
     numbers: Floats,
     free: Sequence[int] | np.ndarray,
     conserved: Totals,
@@ -79,26 +107,34 @@ def closed_form(
     imports = _imports(model, empty, point)
     rates = {x: rate.xreplace(empty | imports) for x, (rate, _) in branches.items()}
     equations = rates | named.balances
-    try:
-        solution = solve_near(equations.values(), unknowns, point)
-    except AnalysisError as error:
-        raise AnalysisError(f"{what} has no closed form: {error}.") from None
+    solution = eliminate_near(equations.values(), unknowns, point)
     state = empty | solution.values
 
-    signed = [*solution.values.values(), *solution.signs]
-    if model.states.keys() & set(model.flat.infected) <= {x.name for x in empty}:
-        signed += _stability(equations, state)
+    signed = [
+        *solution.values.values(),
+        *solution.signs,
+        *(_stability(equations, state) if kind == "dfe" else ()),
+    ]
     asked = [
         *(sympy.Eq(parameter, 0) for parameter in imports),
         *(c for x in named.balances for c in conditions.balancing(rates[x].xreplace(state), model, point)),
-        *(c for part in signed for c in conditions.keeping_sign(part, model, point)),
+        *(c for part in signed for c in conditions.keeping_sign(part, model, point, solution.roots)),
         *conditions.from_choices((c for _, assumed in branches.values() for c in assumed), state, model),
     ]
+    marks = named.renamed | {x: mark(kind, x.name) for x in solution.roots}
+    totals = {marks.get(name, name): size for name, size in totals.items()}
+    roots = {
+        marks[x]: root if root is None else model.tidy(root, solution.squared).xreplace(marks)
+        for x, root in solution.roots.items()
+    }
     return StateFormula(
-        {x.name: state[x].xreplace(named.renamed) for x in symbols},
-        {named.renamed.get(name, name): size for name, size in totals.items()},
-        {named.renamed.get(name, name): start for name, start in named.starts.items()},
-        tuple(dict.fromkeys(condition.xreplace(named.renamed) for condition in asked)),
+        {x.name: state[x].xreplace(marks) for x in symbols},
+        roots,
+        solution.reason and f"The {_WORDS[kind]} state has no closed form: {solution.reason}.",
+        totals | {marks[x]: point[x] for x in solution.roots},
+        totals,
+        {marks.get(name, name): start for name, start in named.starts.items()},
+        tuple(dict.fromkeys(written_out(condition.xreplace(marks), roots) for condition in asked)),
         imports,
     )
 

@@ -86,12 +86,18 @@ class Reproduction(Result):
         return {s.name: None if unknown else size for s, size in formula.totals.items() if s in named}
 
     @property
-    def short_form(self) -> tuple[sympy.Expr, dict[sympy.Symbol, sympy.Expr]] | None:
+    def short_form(self) -> tuple[sympy.Expr, dict[sympy.Symbol, sympy.Expr | None]] | None:
         """The formula with a name for each total exit rate, and what those names stand for."""
-        steps = self._steps(short=True) if self.formula is not None else None
+        from compartml.symbolic.printing import mark
+
+        steps = self._steps(short=True)
         if steps is None or steps.radius is None:
             return None
-        return steps.radius, dict(steps.exits)
+        marks = {mark("dfe", name): value for name, value in steps.state.items()}
+        return steps.radius, {
+            **steps.exits,
+            **{s: value for s, value in marks.items() if steps.radius.has(s)},
+        }
 
     @property
     def infected(self) -> tuple[str, ...]:

@@ -89,10 +89,10 @@ def document(result: Reproduction) -> list[Block]:
     ]
 
 
-def conditions_paragraph(formula: Formula) -> Iterator[Block]:
+def conditions_paragraph(formula: Formula, kind: str = "") -> Iterator[Block]:
     """What a formula assumes, or why there is none."""
     if formula.expression is None:
-        yield Paragraph(f"No formula. {formula.reason}")
+        yield Paragraph(f"No formula {kind}".strip() + f". {formula.reason}")
     elif formula.conditions:
         parts = [part for condition in formula.conditions for part in (" and ", Math(condition))]
         yield Paragraph(("The formula holds where ", *parts[1:], "."))
@@ -105,7 +105,7 @@ def chain(name: str, formula: Any, value: float | None) -> list[Inline]:
 
 
 def _headline(result: Reproduction, steps: Steps | None) -> Iterator[Block]:
-    is_short = steps is not None and steps.radius is not None and result.formula is not None
+    is_short = steps is not None and steps.radius is not None
     rows = [chain("R0", steps.radius if steps and is_short else result.formula, result._number(R0))]
     if steps is not None:
         rows += [[Math(symbol), Math(rate)] for symbol, rate in steps.exits.items()]
@@ -116,7 +116,7 @@ def _headline(result: Reproduction, steps: Steps | None) -> Iterator[Block]:
             f"The size of {listed(result.totals)} is conserved, and is that of the initial values."
         )
     if result.period is None and result._budget:
-        yield from conditions_paragraph(result._formula(R0))
+        yield from conditions_paragraph(result._formula(R0), "in the parameters alone" if is_short else "")
 
 
 def _state(result: Reproduction, steps: Steps | None) -> Iterator[Block]:
@@ -230,7 +230,7 @@ def facts(result: Reproduction) -> dict[str, Any]:
         "short_form": short
         and {
             "formula": formula_text(short[0]),
-            "names": {s.name: formula_text(x) for s, x in short[1].items()},
+            "names": {s.name: text_or_none(x) for s, x in short[1].items()},
         },
         "R0_basic": result.basic,
         "period": result.period,

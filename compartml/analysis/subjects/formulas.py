@@ -144,9 +144,9 @@ def _endemic(definition: Definition, subject: Subject) -> Formula:
     model, numbers = symbolic_model(definition), endemic_state(definition)
     resting = np.flatnonzero(np.isfinite(numbers))
     totals = conserved_totals(definition, among=resting)
-    found = closed_form(definition, "The endemic state", np.nan_to_num(numbers), resting, totals)
-    state = {model.states[name]: value for name, value in found.state.items()}
-    expression = model.tidy(model.convert(subject.arguments[0]).xreplace(state))
+    found = closed_form(definition, "endemic", np.nan_to_num(numbers), resting, totals)
+    state = {model.states[name]: value for name, value in found.marked.items()}
+    expression = found.closed(model.tidy(model.convert(subject.arguments[0]).xreplace(state)))
     return Formula(expression, "", found.conditions, found.totals, found.starts)
 
 

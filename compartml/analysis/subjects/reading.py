@@ -41,7 +41,7 @@ def spelled_out(definition: Definition, expr: Expr) -> Expr:
                 "`cumulative` and `incidence` belong to a run, and have no value at an equilibrium."
             )
         if isinstance(node, Subject) and node.kind == "derivative":
-            return derivatives(definition)[name_in(node, 0)]
+            return derivatives(definition).get(name_in(node, 0))
         return (
             rewrite(named[node.name].value, written) if isinstance(node, Ref) and node.name in named else None
         )
