@@ -53,7 +53,7 @@ class _Hoister:
             case Add(terms) if self.draft.level(expr) == Level.STATE:
                 return self.regrouped_sum(terms)
             case Binary("*" | "/") if self.draft.level(expr) == Level.STATE:
-                return self.regrouped_product(_factors(expr))
+                return self.regrouped_product(factors_of(expr))
         return map_children(expr, self.hoist)
 
     def term(self, expr: Expr) -> Expr:
@@ -68,20 +68,20 @@ class _Hoister:
         return add((self.term(add(fixed)), *(self.hoist(term) for term in terms if not self.is_fixed(term))))
 
     def regrouped_product(self, factors: list[Factor]) -> Expr:
-        fixed = _product([factor for factor in factors if self.is_fixed(factor[0])])
+        fixed = product_of([factor for factor in factors if self.is_fixed(factor[0])])
         if not self.is_fixed(fixed):
-            return _product([(self.hoist(factor), divides) for factor, divides in factors])
+            return product_of([(self.hoist(factor), divides) for factor, divides in factors])
         rest = [(self.hoist(factor), divides) for factor, divides in factors if not self.is_fixed(factor)]
-        return _product([(self.hoist(fixed), False), *rest])
+        return product_of([(self.hoist(fixed), False), *rest])
 
 
-def _factors(expr: Expr, divides: bool = False) -> list[Factor]:
+def factors_of(expr: Expr, divides: bool = False) -> list[Factor]:
     # A quotient in a denominator stays whole: with a zero in it, turning it over is not the same.
     if isinstance(expr, Binary) and (expr.operator == "*" or (expr.operator == "/" and not divides)):
-        return _factors(expr.left, divides) + _factors(expr.right, divides or expr.operator == "/")
+        return factors_of(expr.left, divides) + factors_of(expr.right, divides or expr.operator == "/")
     return [(expr, divides)]
 
 
-def _product(factors: list[Factor]) -> Expr:
+def product_of(factors: list[Factor]) -> Expr:
     above = reduce(multiply, (factor for factor, divides in factors if not divides), ONE)
     return divide(above, reduce(multiply, (factor for factor, divides in factors if divides), ONE))

@@ -19,7 +19,8 @@ from compartml.support.errors import SolverError
 RUNNING = -1
 METHODS = {"auto": 0, "explicit": 1, "stiff": 2}
 OPTIONS_LAYOUT = "dddqi4x"  # start, rtol, atol, max_steps, method
-_FLAGS = {"single": (), "sensitivity": (), "ensemble": ()}
+# Packing neighbouring scalars into vectors makes these kernels slower, both to build and to run.
+_FLAGS = ("-fno-tree-slp-vectorize",)
 
 
 class Report(ctypes.Structure):
@@ -73,7 +74,7 @@ def _loaded(definition: Definition, kind: str) -> Kernel:
 
         return kernel_source(structure, kind)
 
-    library = load_library(kind + _fingerprint(structure), source, flags=_FLAGS[kind])
+    library = load_library(kind + _fingerprint(structure), source, flags=_FLAGS)
     if kind != "ensemble":
         library.solve.restype = library.resume.restype = ctypes.c_void_p
     return Kernel(

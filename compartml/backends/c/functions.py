@@ -39,9 +39,11 @@ class Workshop:
         # A model's identifiers have no double underscore.
         return self.points.setdefault(points, f"strata__{len(self.points) + 1}")
 
-    def function(self, head: str, blocks: Sequence[Block], printer: Printer) -> str:
+    def function(self, head: str, blocks: Sequence[Block], printer: Printer, unroll: bool = False) -> str:
         """`head` is the C signature. Its arguments are named after the stores that the blocks use."""
         lines = list(_Body(self, blocks, printer, "d_c" if "*d_c" in head else "c").lines())
+        if unroll:
+            lines = [re.sub(r"^( *)for ", r"\1UNROLLED for ", line) for line in lines]
         code = re.sub(r"/\*.*?\*/", "", "\n".join(lines))
         arguments = re.findall(r"(\w+)(?:,|\)$)", head.rpartition("(")[2])
         unused = [f"(void){name}" for name in arguments if not re.search(rf"\b{name}\b", code)]

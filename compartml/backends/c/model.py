@@ -9,6 +9,7 @@ from functools import cached_property
 from compartml.backends.c.functions import Workshop
 from compartml.backends.c.printing import LanePrinter, Printer, SpanPrinter
 from compartml.backends.c.probes import Partials, known_time, with_jacobian, with_probes
+from compartml.backends.c.series import NoSeries, Series, SeriesPrinter
 from compartml.backends.c.words import RESERVED
 from compartml.backends.lowering import lower
 from compartml.backends.program import Block, Level, Program, needed
@@ -21,6 +22,7 @@ SMALL = 24
 # Above this many, the stiff method borrows a sparse solver where it can.
 LARGE = 120
 _SPARSE_STIFF_COST = 40
+_MOST_RECURRENCES = 20
 # Eight runs of more states than this no longer fit in the processor's cache.
 _MOST_IN_LANES = 1000
 
@@ -48,6 +50,7 @@ class CModel:
         self.searches = any(known_time(program, switch) is None for switch in timed)
         self.clocks = [number for number, action in enumerate(program.actions) for _ in action.times]
         self.per_step = [program.variables[name] for name in program.per_step]
+        self.row_length = -(-self.states // 4) * 4  # so that loops over a row can be vectorised
         self.is_small = self.states <= SMALL
         self.suits_lanes = self.switches == self.time_switches and self.states <= _MOST_IN_LANES
 
@@ -137,6 +140,22 @@ class CModel:
         return self.workshop.function(
             head, self._rates, LanePrinter(self.program, self.workshop.helpers, wide)
         )
+
+    @cached_property
+    def series(self) -> Series | None:
+        """None if the Taylor method does not apply, or would take too long to compile."""
+        if not self.has_plain_jacobian or self.switches > self.time_switches:
+            return None
+        try:
+            found = Series(self.program, self._rates, self.row_length)
+        except NoSeries:
+            return None
+        return found if found.recurrences <= _MOST_RECURRENCES else None
+
+    def expansion(self, head: str, series: Series, in_lanes: bool) -> str:
+        wide = {"t", *series.program.variables} if in_lanes else ()
+        printer = SeriesPrinter(series.program, self.workshop.helpers, wide)
+        return self.workshop.function(head, series.blocks, printer, unroll=True)
 
     def spans(self, head: str) -> str:
         """The function that bounds the argument of each switch in time."""

@@ -44,6 +44,15 @@ def literal(value: float) -> str:
     return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
 
 
+def _is_whole(expr: Expr) -> bool:
+    """Whether `expr` only adds counters and small whole numbers."""
+    return all(
+        isinstance(node, Counter | Add | Negate)
+        or (isinstance(node, Number) and node.value % 1 == 0 and node.value < 1e6)
+        for node in walk(expr)
+    )
+
+
 class Printer:
     """Prints doubles. `wide` names the variables of another type, which subclasses deal with; `t` is time.
 
@@ -122,7 +131,8 @@ class Printer:
                 f"{self.code(left).within(PRODUCT)} {operator} {self.code(right).within(UNARY)}", PRODUCT
             )
         binding = LOGIC if operator in ("and", "or") else RELATION
-        sides = (self.code(side).within(binding + 1) for side in (left, right))
+        printer = _IndexPrinter(self.program, self.helpers) if _is_whole(left) and _is_whole(right) else self
+        sides = (printer.code(side).within(binding + 1) for side in (left, right))
         return Code(f" {_SPELLINGS.get(operator, operator)} ".join(sides), binding)
 
     def choice(self, condition: Expr, then: Code, otherwise: Code) -> Code:

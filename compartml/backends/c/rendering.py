@@ -8,11 +8,13 @@ from typing import Any
 import jinja2
 
 from compartml.backends.c.functions import listed
-from compartml.backends.c.model import LARGE, CModel
+from compartml.backends.c.model import LARGE, SMALL, CModel
 from compartml.backends.c.printing import literal
+from compartml.backends.c.series import ORDER
 from compartml.backends.c.words import comment_text, string_literal
 from compartml.backends.program import DIP
 from compartml.language.definition import Definition
+from compartml.language.expansion import expand
 from compartml.support.places import bundled
 from compartml.support.version import VERSION
 
@@ -36,7 +38,8 @@ def _environment() -> jinja2.Environment:
 
 def render(template: str, model: CModel, prefix: str, **facts: Any) -> str:
     """`prefix` starts every public name."""
-    settings = {"kind": "single", "sparse": False, "dip": DIP, "version": VERSION, **facts}
+    settings = {"kind": "single", "sparse": False, "dip": DIP, "version": VERSION, "order": ORDER, **facts}
+    settings["taylor"] = settings["kind"] == "single" and model.series is not None
     return (
         _environment()
         .get_template(template)
@@ -49,5 +52,6 @@ def kernel_source(definition: Definition, kind: str) -> str:
 
     It holds no value of a parameter or initial value, so one library serves them all.
     """
-    model = CModel(definition)
+    is_small = len(definition.state_names) <= SMALL and definition.size(tuple(definition.dimensions)) <= SMALL
+    model = CModel(expand(definition) if is_small else definition)
     return render("kernel.c.j2", model, "model", kind=kind, sparse=model.states > LARGE)

@@ -17,12 +17,13 @@ M_E M_LOG2E M_LOG10E M_LN2 M_LN10 M_PI M_PI_2 M_PI_4 M_1_PI M_2_PI M_2_SQRTPI M_
 FP_NAN FP_INFINITE FP_ZERO FP_SUBNORMAL FP_NORMAL FP_ILOGB0 FP_ILOGBNAN FP_FAST_FMA FP_FAST_FMAF FP_FAST_FMAL
 MATH_ERRNO MATH_ERREXCEPT math_errhandling EXIT_SUCCESS EXIT_FAILURE RAND_MAX MB_CUR_MAX
 BIG_ENDIAN LITTLE_ENDIAN PDP_ENDIAN BYTE_ORDER FD_SETSIZE NFDBITS WNOHANG WUNTRACED WSTOPPED WEXITED
-WCONTINUED WNOWAIT UNROLLED RARE
+WCONTINUED WNOWAIT UNROLLED INLINE RARE
 """
 # What the functions of a model call, and their arguments.
 _OWN = """
 exp log sqrt sin cos tanh fabs floor pow square cube lesser greater power finite_power piece
 lanes spread holds pick each each_pair gather pieces span point put entries
+initially product squared quotient swept curve nth step
 span_add span_negate span_multiply span_divide span_pow span_rising span_wave
 g at on first every until row jacobian
 d_t d_y d_c d_dydt d_out d_g d_y_next d_c_next d_first d_every v_t v_y v_dydt v_d_dydt

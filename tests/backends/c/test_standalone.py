@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import sympy
 from scipy.integrate import solve_ivp
 
 import compartml
@@ -37,7 +38,7 @@ output out = cumulative(rates)
 ORDER = """
 #include "logistic.c"
 #include <stdio.h>
-static double exact(double t) { return 1.0 / (1.0 + 9.0 * exp(-t - t * t / 2.0)); }
+static double exact(double t) { return 1.0 / (1.0 + 9.0 * exp(1.0 - exp(t))); }
 int main(void)
 {
     for (int stiff = 0; stiff < 2; stiff++)
@@ -61,6 +62,19 @@ int main(void)
             }
             printf("%g %g\\n", at_ends, halfway);
         }
+}
+"""
+
+SERIES = """
+#include "known.c"
+#include <stdio.h>
+int main(void)
+{
+    Run *run = stand_at(0.0, known_initial, known_defaults);
+    expand(1.0, 0.0, run->y, run->c, (double *)run->curve);
+    for (int n = 0; n < DEGREE; n++)
+        for (int i = 0; i < STATES; i++)
+            printf("%.17g\\n", run->curve[n][i]);
 }
 """
 
@@ -98,9 +112,8 @@ def test_the_rates_and_their_jacobian(library):
     library.awkward_rhs(ctypes.c_double(3), pointer(y), defaults(library), pointer(rates))
     library.awkward_jacobian(ctypes.c_double(3), pointer(y), defaults(library), pointer(jacobian))
     assert rates == pytest.approx(awkward_rates(3, y), rel=1e-14)
-    assert jacobian.T == pytest.approx(
-        np.array([awkward_rates(3, y + 1e-30j * e).imag * 1e30 for e in np.eye(7)])
-    )
+    expected = np.transpose([awkward_rates(3, y + 1e-30j * unit).imag * 1e30 for unit in np.eye(7)])
+    assert jacobian == pytest.approx(expected)
 
 
 def test_solving_with_every_argument_a_pointer(library):
@@ -132,10 +145,24 @@ def test_the_files_are_the_same_bytes_in_another_process():
     assert done.stdout.strip() == ascii(standalone_files(compartml.parse(AWKWARD)._definition))
 
 
-def test_both_methods_and_their_curves_converge_at_order_five(tmp_path):
-    written("model logistic\ncompartment x\nx' = (1 + t) * x * (1 - x)\ninitial x = 0.1", tmp_path)
-    (tmp_path / "order.c").write_text(ORDER)
-    subprocess.run(["cc", "-o", "order", "order.c", "-lm"], cwd=tmp_path, check=True)
-    printed = subprocess.run([tmp_path / "order"], capture_output=True, text=True, check=True).stdout
-    errors = np.array(printed.split(), float).reshape(4, 2)
-    assert np.log2(errors[::2] / errors[1::2]) == pytest.approx(np.full((2, 2), 5), abs=0.4)
+def printed_by(program, text, folder):
+    (written(text, folder) / "main.c").write_text(program)
+    subprocess.run(["cc", "-o", "main", "main.c", "-lm"], cwd=folder, check=True)
+    return np.array(subprocess.run([folder / "main"], capture_output=True, check=True).stdout.split(), float)
+
+
+def test_the_methods_of_tsitouras_and_steinebach_converge_at_order_five(tmp_path):
+    text = "model logistic\ncompartment x\nx' = exp(t) * x * (1 - x)\ninitial x = 0.1"
+    errors = printed_by(ORDER, text, tmp_path).reshape(4, 2)
+    assert (np.log2(errors[::2] / errors[1::2]) > 4.8).all()
+
+
+def test_the_taylor_series_is_exact_to_order_twelve(tmp_path):
+    text = "model known\ncompartment a, b, x, z\na' = 1 + a^2\nb' = 2 * cos(t) * sin(t)\nx' = x^3 / x\n"
+    series = printed_by(SERIES, text + "z' = 1 / (1 + t)\ninitial x = 1", tmp_path).reshape(12, 4).T
+    t = sympy.Symbol("t")
+    for found, solution in zip(
+        series, (sympy.tan(t), sympy.sin(t) ** 2, 1 / (1 - t), sympy.log(1 + t)), strict=True
+    ):
+        expected = solution.series(t, 0, 13)
+        assert found == pytest.approx([float(expected.coeff(t, n)) for n in range(1, 13)], rel=1e-13)

@@ -1,0 +1,186 @@
+"""The Taylor series of the solution, by recurrences on the model's own terms.
+
+Sums and constant multiples act on each coefficient alone; a product, a quotient or a wave reads earlier
+ones. Nothing else is admitted: roots have no series at zero, and exponentials overflow where their quotients
+would not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from compartml.backends.c.printing import Code, LanePrinter
+from compartml.backends.hoisting import factors_of, product_of
+from compartml.backends.identifiers import Namer
+from compartml.backends.program import Block, Level, Loop, Program, Statement, Variable
+from compartml.language.algebra import ONE, ZERO, add, divide, literal_value, multiply, negate, number
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Counter,
+    Expr,
+    Negate,
+    Ref,
+    Time,
+    mentions_time,
+    names_in,
+    walk,
+)
+
+ORDER = 12
+_HIGHEST_POWER = 4
+_RECURRENCES = ("product", "squared", "quotient", "swept")
+_K, _STEP = Counter("nth"), Ref("step")
+_IS_FIRST = Binary("==", _K, ZERO)
+
+
+class NoSeries(Exception):
+    """The rates hold something that has no recurrence here."""
+
+
+class Series:
+    """`blocks` fill row k of `curve` with the coefficients of x^(k + 1) in the state at t + x step.
+
+    `recurrences` counts the sums over earlier coefficients, which take most of the work.
+    """
+
+    def __init__(self, program: Program, rates: Sequence[Block], row_length: int) -> None:
+        self._namer, self._variables = Namer(program.taken), dict(program.variables)
+        self._statements: list[Statement] = []
+        self._known: dict[Expr, Ref] = {}
+        self._owner = ""
+        self.recurrences = 0
+        states = program.stored("y")
+        for name, shape in (("y", (len(states),)), ("curve", (ORDER, row_length)), (_STEP.name, ())):
+            self._variables[name] = Variable(name, shape, store=name)
+        starts = [Statement(Ref(state.name, (ZERO,)), Ref("y", (number(state.offset),))) for state in states]
+        for state in states:
+            self._declare(state.name)
+        for statement in (statement for block in rates for statement in block.statements):
+            self._add(statement, states)
+        self.blocks = [
+            Block(tuple(starts)),
+            Block(tuple(self._statements), Loop((_K.name,), (range(ORDER),))),
+        ]
+        self.program = replace(program, variables=self._variables)
+
+    def _add(self, statement: Statement, states: list[Variable]) -> None:
+        variable = self._variables[statement.target.name]
+        self._owner = variable.name
+        if variable.store != "dydt":
+            self._series(statement.value, variable.name)
+            return
+        share = multiply(_STEP, divide(ONE, Add((_K, ONE))))
+        following = Ref(states[variable.offset].name, (Add((_K, ONE)),))
+        self._statements.append(Statement(following, multiply(share, self._coefficient(statement.value))))
+        self._statements.append(Statement(Ref("curve", (_K, number(variable.offset))), following))
+
+    def _declare(self, name: str) -> Ref:
+        self._variables[name] = Variable(name, (ORDER + 1,))
+        return Ref(name)
+
+    def _is_fixed(self, expr: Expr) -> bool:
+        return not mentions_time(expr) and all(
+            self._variables[name].level <= Level.HELD for name in names_in(expr)
+        )
+
+    def _series(self, expr: Expr, name: str | None = None) -> Ref:
+        """An array that holds the coefficients of `expr`."""
+        if name is None and isinstance(expr, Ref) and not self._is_fixed(expr):
+            return expr
+        if name is None and expr in self._known:
+            return self._known[expr]
+        value = self._coefficient(expr)
+        if name is None and isinstance(value, Ref):
+            return Ref(value.name)
+        series = self._known[expr] = self._declare(name or self._namer.fresh(f"{self._owner}_part"))
+        self._statements.append(Statement(_current(series), value))
+        return series
+
+    def _coefficient(self, expr: Expr) -> Expr:
+        if self._is_fixed(expr):
+            return Call("initially", (expr, _K))
+        match expr:
+            case Ref():
+                return _current(expr)
+            case Time():
+                return Choice(_IS_FIRST, expr, Choice(Binary("==", _K, ONE), _STEP, ZERO))
+            case Add(terms):
+                return add(map(self._coefficient, terms))
+            case Negate(operand):
+                return negate(self._coefficient(operand))
+            case Choice(condition, then, otherwise) if self._is_fixed(condition):
+                return Choice(condition, self._coefficient(then), self._coefficient(otherwise))
+            case Binary("*" | "/"):
+                return self._of_product(expr)
+            case Binary("^", base, exponent) if literal_value(exponent) in range(1, _HIGHEST_POWER + 1):
+                return self._of_product(product_of([(base, False)] * int(literal_value(exponent) or 0)))
+            case Call("sin" | "cos"):
+                return _current(self._wave(expr))
+        raise NoSeries
+
+    def _of_product(self, expr: Expr) -> Expr:
+        factors = factors_of(expr)
+        fixed = product_of([factor for factor in factors if self._is_fixed(factor[0])])
+        *rest, (last, divides) = sorted((f for f in factors if not self._is_fixed(f[0])), key=lambda f: f[1])
+        if divides:
+            return multiply(fixed, _current(self._quotient(product_of(rest), last)))
+        if not rest:
+            return multiply(fixed, self._coefficient(last))
+        left, right = self._series(product_of(rest)), self._series(last)
+        return multiply(
+            fixed,
+            self._recurrence("squared", left) if left == right else self._recurrence("product", left, right),
+        )
+
+    def _recurrence(self, function: str, *arguments: Expr) -> Expr:
+        self.recurrences += 1
+        return Call(function, (*arguments, _K))
+
+    def _quotient(self, above: Expr, below: Expr) -> Ref:
+        key = Binary("/", above, below)
+        if key not in self._known:
+            arguments = self._coefficient(above), self._series(below)
+            series = self._known[key] = self._declare(self._namer.fresh(f"{self._owner}_ratio"))
+            self._statements.append(
+                Statement(_current(series), self._recurrence("quotient", *arguments, series))
+            )
+        return self._known[key]
+
+    def _wave(self, call: Call) -> Ref:
+        """The sine and the cosine of one angle need each other."""
+        if call not in self._known:
+            angle = self._series(call.arguments[0])
+            sine, cosine = (
+                self._declare(self._namer.fresh(f"{self._owner}_{name}")) for name in ("sin", "cos")
+            )
+            later = {
+                "sin": self._recurrence("swept", angle, cosine),
+                "cos": negate(self._recurrence("swept", angle, sine)),
+            }
+            for function, series in (("sin", sine), ("cos", cosine)):
+                first = Call(function, (Ref(angle.name, (ZERO,)),))
+                self._statements.append(
+                    Statement(_current(series), Choice(_IS_FIRST, first, later[function]))
+                )
+                self._known[Call(function, call.arguments)] = series
+        return self._known[call]
+
+
+def _current(series: Ref) -> Ref:
+    return Ref(series.name, (_K,))
+
+
+class SeriesPrinter(LanePrinter):
+    def code(self, expr: Expr) -> Code:
+        if not (isinstance(expr, Call) and expr.function in (*_RECURRENCES, "initially")):
+            return super().code(expr)
+        print_ = self.widened if self.wide else self.code
+        return self.call(expr.function, *map(print_, expr.arguments[:-1]), _K.name)
+
+    def is_wide(self, expr: Expr) -> bool:
+        is_constant_term = any(isinstance(node, Call) and node.function == "initially" for node in walk(expr))
+        return super().is_wide(expr) or (bool(self.wide) and is_constant_term)
