@@ -18,6 +18,7 @@ from compartml.language.structure_checks import (
     check_equations,
     check_indices,
     check_size,
+    check_triggers,
     check_use,
     expressions,
     without_cycles,
@@ -67,6 +68,7 @@ def _checked(source: Source, findings: Findings) -> Definition:
     check_size(definition)
     check_indices(definition, expressions(definition), findings)
     check_equations(definition, findings)
+    check_triggers(definition, findings)
     check_values(definition, findings)
     check_units(definition, findings)
     definition = with_infection_checked(definition, findings)

@@ -12,6 +12,7 @@ from compartml.language.diagnostics import Diagnostic, Findings, diagnose, fault
 from compartml.language.expression import (
     SCALAR,
     Array,
+    Binary,
     Choice,
     Domain,
     Expr,
@@ -185,6 +186,14 @@ def check_equations(definition: Definition, findings: Findings) -> None:
                 findings.add("duplicate-name", equation.span, name=f"{name}'", first=earlier[place].span)
                 break
             earlier[place] = equation
+
+
+def check_triggers(definition: Definition, findings: Findings) -> None:
+    events = (*definition.events, *(event for each in definition.scenarios.values() for event in each.events))
+    for node in (node for event in events if event.when for node in walk(event.when)):
+        is_equality = isinstance(node, Binary) and node.operator == "=="
+        if is_equality and not definition.reached_from(node).isdisjoint(definition.compartments):
+            findings.add("exact-state", node.span)
 
 
 def check_use(definition: Definition, used: set[str], findings: Findings) -> None:
