@@ -1,0 +1,89 @@
+"""Running the chunks of a sweep on Dask."""
+
+from __future__ import annotations
+
+import itertools
+import pickle
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+from compartml.studies.sweeps.design import Columns
+from compartml.studies.sweeps.job import Chunk, Job
+from compartml.support.errors import AnalysisError, InputError
+from compartml.support.extras import require
+from compartml.support.version import VERSION
+
+_CONNECT_SECONDS = 10
+_CHUNKS_A_THREAD = 3
+_FEWEST_IN_FLIGHT = 8
+
+
+def run_on_cluster(
+    scheduler: Any, job: Job, pending: Iterator[tuple[int, Columns]], threads: int | None
+) -> Iterator[tuple[int, Chunk]]:
+    """The chunks as they finish. Each task carries all that it needs, so a lost worker's are simply redone."""
+    distributed = require("distributed", "cluster", "A sweep on a cluster")
+    packed, firsts = pickle.dumps(job), {}
+    with _client(distributed, scheduler) as client:
+        if not client.nthreads():
+            warnings.warn("The scheduler has no workers yet. The sweep starts when one joins.", stacklevel=2)
+        finishing = distributed.as_completed(loop=client.loop)
+
+        def fill() -> None:
+            room = max(_FEWEST_IN_FLIGHT, _CHUNKS_A_THREAD * sum(client.nthreads().values())) - len(firsts)
+            for first, sets in itertools.islice(pending, max(room, 0)):
+                # Packed, so that Dask takes no name in it for the key of a task.
+                future = client.submit(sweep_chunk, VERSION, packed, pickle.dumps(sets), threads, pure=False)
+                firsts[future] = first
+                finishing.add(future)
+
+        try:
+            fill()
+            for future in finishing:
+                yield firsts.pop(future), future.result()
+                fill()
+        except distributed.KilledWorker as error:
+            raise AnalysisError(
+                "One chunk of runs killed every worker that took it. Give them more memory."
+            ) from error
+        except ImportError as error:
+            raise AnalysisError(f"Install compartml {VERSION} on every worker ({error}).") from error
+        except (CancelledError, OSError) as error:
+            raise AnalysisError(f"The sweep lost its scheduler ({type(error).__name__}).") from error
+        finally:
+            for future in firsts:
+                future.release()
+
+
+@contextmanager
+def _client(distributed: Any, scheduler: Any) -> Iterator[Any]:
+    """The user's own client stays open."""
+    if isinstance(scheduler, distributed.Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(
+            "`scheduler` must be the address of a Dask scheduler, or a `dask.distributed.Client`."
+        )
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
+    with client:
+        yield client
+
+
+def sweep_chunk(version: str, job: bytes, sets: bytes, threads: int | None) -> Chunk:
+    """On a worker, which builds the solver for its own CPU. Dask runs a task on each of its cores."""
+    if version != VERSION:
+        raise AnalysisError(f"A worker has compartml {VERSION}, and the sweep was started with {version}.")
+    return _unpacked(job).run(pickle.loads(sets), threads or 1)
+
+
+@lru_cache(maxsize=4)
+def _unpacked(job: bytes) -> Job:
+    return pickle.loads(job)

@@ -1,0 +1,106 @@
+"""The spread of a sweep's trajectories over time."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartml.render.document import Block, Caveat, Document, Name, Paragraph, Table
+from compartml.render.numbers import rounded
+from compartml.render.result import Result
+from compartml.simulation.ensemble import Ensemble
+from compartml.simulation.series import place
+from compartml.simulation.solving import ensemble
+from compartml.simulation.tables import summary_names
+from compartml.studies.sweeps.job import MOST_VALUES
+from compartml.support.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from compartml.studies.sweeps.sweep import Sweep
+
+QUANTILES = {"q2.5": 0.025, "q25": 0.25, "median": 0.5, "q75": 0.75, "q97.5": 0.975}
+_MOST_RUNS, _FEWEST_RUNS = 5000, 200
+_MOST_SERIES = 12
+_TIMES_SHOWN = 9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fan(Result):
+    """`fan[name]` is quantiles x times. Each time is taken alone, so no run need follow a quantile."""
+
+    _runs: Ensemble
+    names: tuple[str, ...]
+    method: str
+    caveats: tuple[str, ...]
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._runs.times
+
+    def __repr__(self) -> str:
+        return f"<Fan of {', '.join(self.names)}: {len(self._runs)} runs>"
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # every run may have failed
+            return np.nanquantile(self._runs[name], list(QUANTILES.values()), axis=0)
+
+    def columns(self) -> dict[str, Any]:
+        return {
+            "t": np.tile(self.times, len(self.names)),
+            "name": [name for name in self.names for _ in self.times],
+            **dict(zip(QUANTILES, np.hstack([self[name] for name in self.names]), strict=True)),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        quantiles = {name: dict(zip(QUANTILES, self[name].tolist(), strict=True)) for name in self.names}
+        return {
+            "runs": len(self._runs),
+            "method": self.method,
+            "t": self.times.tolist(),
+            "quantiles": quantiles,
+            "caveats": list(self.caveats),
+        }
+
+    def document(self) -> Document:
+        shown = np.linspace(0, len(self.times) - 1, _TIMES_SHOWN).round().astype(int)
+        blocks: list[Block] = [Paragraph(self.method)]
+        for name in self.names:
+            table = self[name]
+            rows = [
+                (float(self.times[k]), *(rounded(value, 4) for value in table[:, k].tolist())) for k in shown
+            ]
+            blocks += [Paragraph(Name(name)), Table(("t", "2.5%", "25%", "median", "75%", "97.5%"), rows)]
+        return [*blocks, *map(Caveat, self.caveats)]
+
+    def plot(self, *, log: bool = False) -> Figure:
+        """A panel for each name: the median and bands, or each curve if the runs are few."""
+        return self._runs.plot(self.names, log=log)
+
+
+def fan_of(sweep: Sweep, names: list[str]) -> Fan:
+    definition, timing = sweep._job.analyst.definition, sweep._job.timing
+    if timing is None:
+        raise InputError("A fan chart needs runs. Say how long they are, with `--until T`.")
+    names = names or summary_names(definition, _MOST_SERIES)
+    for name in names:
+        place(definition, name)
+    room = min(_MOST_RUNS, max(_FEWEST_RUNS, 4 * MOST_VALUES // (sweep._job.width * (timing.cells + 1))))
+    rows = np.sort(np.random.default_rng(0).choice(len(sweep), min(room, len(sweep)), replace=False))
+    sets = {name: sweep[name][rows] for name in sweep.varied}
+    runs = ensemble(definition, timing.grid(), sets, start=timing.start, **timing.options)
+    share = f"{len(rows):,} runs, picked at random from " if len(rows) < len(sweep) else ""
+    method = f"Quantiles at each time over {share}{len(sweep):,} runs: {sweep._design}."
+    caveats = list(sweep._design.caveats)
+    if runs.failures:
+        row, reason = next(iter(runs.failures.items()))
+        caveats.append(
+            f"{len(runs.failures):,} of {len(rows):,} runs failed, and count only up to where they stopped. "
+            f"The first is row {rows[row]}. {reason}"
+        )
+    return Fan(runs, tuple(names), method, tuple(caveats))

@@ -1,0 +1,145 @@
+"""Global sensitivity: partial rank correlations and Sobol indices, with confidence intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import stats
+
+from compartml.simulation.request import is_finite
+from compartml.studies.sweeps.indices_view import Index, Indices
+from compartml.support.errors import AnalysisError, InputError
+
+if TYPE_CHECKING:
+    from compartml.studies.sweeps.sweep import Sweep
+
+_RESAMPLES = 500
+_FEWEST_POINTS = 16
+# Below this share of the variance of ranks, a monotone relation describes a measure poorly.
+_WELL_EXPLAINED = 0.7
+_WIDE_INTERVAL = 0.25
+_ROUNDING = 1e-11
+
+
+def _check_confidence(confidence: float) -> None:
+    if not (is_finite(confidence) and 0 < confidence < 1):
+        raise InputError(f"`confidence` must lie between 0 and 1, as 0.95 does, not {confidence!r}.")
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return not values.size or bool(np.ptp(values) <= _ROUNDING * np.abs(values).max())
+
+
+def _result(
+    sweep: Sweep,
+    kind: str,
+    found: dict[str, dict[str, dict[str, Index]]],
+    confidence: float,
+    caveats: list[str],
+) -> Indices:
+    if not found:
+        raise AnalysisError(" ".join(caveats))
+    return Indices(kind, found, confidence, len(sweep), sweep.method, (*sweep.caveats, *caveats))
+
+
+def partial_correlations(sweep: Sweep, measures: list[str], confidence: float) -> Indices:
+    _check_confidence(confidence)
+    design, found, caveats = sweep._design, {}, []
+    # The other rows of a Saltelli design repeat the values of these.
+    is_independent = np.arange(len(sweep)) % (design.sample.block if design.sample else 1) < 2
+    if design.axes:
+        caveats.append("The intervals assume independent samples, which the points of a grid are not.")
+    for measure in measures:
+        values = sweep[measure]
+        rows = is_independent & np.isfinite(values)
+        if _is_constant(values[rows]):
+            caveats.append(f"`{measure}` does not vary, so it has no correlations.")
+            continue
+        if lost := int((is_independent & ~rows).sum()):
+            caveats.append(
+                f"The correlations of `{measure}` leave out {lost:,} failed runs, which may bias them."
+            )
+        indices, explained = _prcc(sweep, rows, values[rows], confidence)
+        found[measure] = {"prcc": indices}
+        if explained < _WELL_EXPLAINED:
+            caveats.append(
+                f"Monotone effects explain only {explained:.0%} of the ranks of `{measure}`, so a small PRCC "
+                "does not show that a parameter is unimportant. Use Sobol indices."
+            )
+    return _result(sweep, "prcc", found, confidence, caveats)
+
+
+def _standard_ranks(values: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(values) - (len(values) + 1) / 2
+    return ranks / np.linalg.norm(ranks)
+
+
+def _prcc(
+    sweep: Sweep, rows: np.ndarray, values: np.ndarray, confidence: float
+) -> tuple[dict[str, Index], float]:
+    """From the regression of ranks on ranks; with the share of their variance that it explains."""
+    names = [name for name in sweep.varied if np.ptp(sweep[name][rows]) > 0]
+    if (freedom := len(values) - 2 - len(names)) < 2:
+        raise AnalysisError(f"PRCC for {len(names)} parameters needs far more than {len(values)} runs.")
+    ranks = np.empty((len(names), len(values)))
+    for place, name in enumerate(names):
+        ranks[place] = _standard_ranks(sweep[name][rows])
+    among, with_measure = ranks @ ranks.T, ranks @ _standard_ranks(values)
+    if np.linalg.cond(among) > 1 / _ROUNDING:
+        raise AnalysisError("Some of what was varied rises and falls together, so PRCC cannot tell it apart.")
+    inverse = np.linalg.inv(among)
+    slopes = inverse @ with_measure
+    unexplained = max(1 - float(slopes @ with_measure), _ROUNDING)
+    partial = slopes / np.sqrt(slopes**2 + unexplained * np.diag(inverse))
+    # Fisher's transform, with the variance that Bonett and Wright give for ranks.
+    reach = stats.norm.ppf((1 + confidence) / 2) * np.sqrt((1 + partial**2 / 2) / freedom)
+    ends = np.tanh(np.arctanh(partial) + np.array([[-1], [1]]) * reach)
+    return dict(zip(names, map(Index, partial.tolist(), *ends.tolist()), strict=True)), 1 - unexplained
+
+
+def sobol_indices(sweep: Sweep, measures: list[str], confidence: float) -> Indices:
+    _check_confidence(confidence)
+    sample, found, caveats = sweep._design.sample, {}, []
+    if sample is None or sample.method != "saltelli":
+        raise InputError('Sobol indices need a sweep that was made with `design="saltelli"`.')
+    if sample.count < _FEWEST_POINTS:
+        raise InputError(f"Sobol indices need at least {_FEWEST_POINTS} samples, and usually a thousand.")
+    for measure in measures:
+        blocks = sweep[measure].reshape(-1, sample.block)
+        if failed := int((~np.isfinite(blocks)).sum()):
+            caveats.append(
+                f"`{measure}` has no Sobol indices, as they need every run and it is undefined in {failed:,}. "
+                "Narrow the ranges to where the model runs."
+            )
+        elif _is_constant(blocks):
+            caveats.append(f"`{measure}` does not vary, so it has no Sobol indices.")
+        else:
+            found[measure] = orders = _sobol(blocks, sweep.varied, confidence, sample.seed)
+            if (
+                max(index.high - index.low for each in orders.values() for index in each.values())
+                > _WIDE_INTERVAL
+            ):
+                caveats.append(f"The indices of `{measure}` are far from settled. Take more samples.")
+    return _result(sweep, "sobol", found, confidence, caveats)
+
+
+def _estimates(blocks: np.ndarray) -> np.ndarray:
+    """First-order and total indices: 2 x parameters."""
+    values = np.array(blocks.T[:, None])
+    found = stats.sobol_indices(func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=len(blocks))
+    return np.reshape([found.first_order, found.total_order], (2, -1))
+
+
+def _sobol(
+    blocks: np.ndarray, names: tuple[str, ...], confidence: float, seed: int
+) -> dict[str, dict[str, Index]]:
+    """By percentiles of whole blocks resampled: scipy's own intervals take time in the square of the count."""
+    generator, count = np.random.default_rng([seed, 2]), len(blocks)
+    resampled = [_estimates(blocks[generator.integers(count, size=count)]) for _ in range(_RESAMPLES)]
+    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    table = np.stack([_estimates(blocks), low, high], axis=-1).tolist()
+    return {
+        order: {name: Index(*numbers) for name, numbers in zip(names, rows, strict=True)}
+        for order, rows in zip(("first", "total"), table, strict=True)
+    }

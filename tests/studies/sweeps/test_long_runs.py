@@ -1,0 +1,107 @@
+"""Stopping, resuming and sharing out a sweep never changes its rows."""
+
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_equal
+
+import compartml
+from compartml import InputError
+
+SIR = compartml.load("sir")
+VARY = {"beta": (0.15, 0.6), "gamma": (0.05, 0.12)}
+SOLVED = {"samples": 320, "measures": ["peak(I)", "peak_time(I)", "R at 30"], "until": 200}
+
+
+def interrupted(after, **options):
+    def progress(done, total):
+        if done >= after * total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        SIR.sweep(VARY, progress=progress, **options)
+
+
+@pytest.mark.parametrize("options", [SOLVED, {"samples": 100_000}])
+def test_an_interrupted_sweep_resumes_with_the_same_rows(tmp_path, options):
+    interrupted(0.8, checkpoint=tmp_path, threads=2, **options)
+    resumed = compartml.load("sir").sweep(VARY, checkpoint=tmp_path, threads=1, **options)
+    assert 0.8 * len(resumed) <= resumed.resumed < len(resumed)
+    assert_equal(resumed.columns(), SIR.sweep(VARY, **options).columns())
+
+
+def test_damaged_and_lost_chunks_are_run_again(tmp_path):
+    expected = SIR.sweep(VARY, checkpoint=tmp_path, **SOLVED).columns()
+    first, second, third, *_ = sorted(tmp_path.glob("*/*.npz"))
+    first.write_bytes(first.read_bytes()[:300])
+    second.write_bytes(third.read_bytes())
+    again = SIR.sweep(VARY, checkpoint=tmp_path, **SOLVED)
+    third.unlink()
+    assert again.resumed == 320 - 2 * 32
+    assert_equal(again.columns(), expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "change"),
+    [(SIR, {"seed": 1}), (SIR, {"until": 100}), (SIR, {"rtol": 1e-6}), (SIR.with_values({"I": 1}), {})],
+)
+def test_another_sweep_takes_nothing_from_the_checkpoint(tmp_path, model, change):
+    interrupted(0.1, checkpoint=tmp_path, **SOLVED)
+    assert model.sweep(VARY, checkpoint=tmp_path, **SOLVED | change).resumed == 0
+
+
+def test_a_sweep_goes_on_if_it_cannot_save(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(UserWarning, match="goes on in memory"):
+        assert len(SIR.sweep(VARY, checkpoint=tmp_path / "file", **SOLVED)["R0"]) == 320
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler and two worker processes, all on loopback and without dashboards."""
+    distributed = pytest.importorskip("distributed")
+    web = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        # By default the scheduler keeps trying a dead worker for half a minute.
+        pytest.importorskip("dask").config.set({"distributed.comm.timeouts.connect": "3s"}),
+        distributed.LocalCluster(0, host="127.0.0.1", scheduler_port=0, scheduler_kwargs=web) as scheduler,
+        distributed.Client(scheduler, set_as_default=False) as client,
+    ):
+        command = [sys.executable, "-m", "dask", "worker", scheduler.scheduler_address, "--host", "127.0.0.1"]
+        command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", "1"]
+        command += ["--local-directory", str(tmp_path)]
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            client.wait_for_workers(2, timeout=120)
+            yield client, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_rows(cluster):
+    client, workers = cluster
+    local = SIR.sweep(VARY, **SOLVED).columns()
+
+    def kill_one(done, total):
+        if done >= total / 4:
+            workers[0].kill()
+
+    shared = SIR.sweep(VARY, scheduler=client.scheduler.address, progress=kill_one, **SOLVED)
+    assert workers[0].wait() == -signal.SIGKILL
+    assert_equal(shared.columns(), local)
+    assert_equal(SIR.sweep(VARY, scheduler=client, **SOLVED).columns(), local)
+    assert client.status == "running"
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("compartml.studies.sweeps.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
+            SIR.sweep(VARY, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
