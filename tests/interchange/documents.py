@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from compartml.model.exchanging import import_sbml
+from compartml import import_sbml
 
 libsbml = pytest.importorskip("libsbml")
 

@@ -4,9 +4,9 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import compartml
+from compartml import import_sbml
 from compartml.cli import main
 from compartml.language.derivatives import new_infections
-from compartml.model.exchanging import import_sbml
 
 libsbml = pytest.importorskip("libsbml")
 PAPERS = ["adewale2017", "aldila2021", "aldila2022", "handari2023", "marom2023"]

@@ -4,9 +4,8 @@ import gzip
 
 import pytest
 
-from compartml import InputError
+from compartml import InputError, import_sbml
 from compartml.interchange.importing import document as limits
-from compartml.model.exchanging import import_sbml
 from tests.interchange.documents import decay
 
 LAW = "<ci> k </ci>"
@@ -83,7 +82,8 @@ def test_a_long_sum_within_the_limit_is_read(tmp_path):
 
 
 @pytest.mark.parametrize("body", ["f{k}(x) * f{k}(x)", "f{k}(x * x)", "f40(x)"])
-def test_functions_that_would_never_finish_are_refused(tmp_path, body):
+def test_functions_that_would_never_finish_are_refused(tmp_path, body, monkeypatch):
+    monkeypatch.setattr("compartml.interchange.importing.mathml._MOST_PARTS", 10_000)
     document = decay()
     document.function("f0", "lambda(x, x)")
     for k in range(40):

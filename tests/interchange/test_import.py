@@ -153,7 +153,7 @@ def test_any_word_of_the_language_can_be_an_id(tmp_path):
         "t_",
     ]
     document = Document()
-    for place, word in enumerate(words):
+    for place in range(len(words)):
         document.species(f"placeholder{place}x", 1)
         document.reaction(f"r{place}", f"placeholder{place}x", "", f"placeholder{place}x^2")
         document.event("time >= 9", **{f"placeholder{place}x": "1"})

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from compartml.model.exchanging import import_sbml
+from compartml import import_sbml
 
 libsbml = pytest.importorskip("libsbml")
 OUTSIDE = Path(__file__).parents[3] / "shared" / "outside"

@@ -178,8 +178,8 @@ class _Proposer:
             )
         if self.uncaused:
             found.append(
-                f"Through {listed(self.uncaused)}, individuals enter an infected compartment even when none is "
-                "infected. Either the list of infected compartments lacks one, or cases come from outside, "
-                "and there is no disease-free state until that term is set to 0."
+                f"Through {listed(self.uncaused)}, individuals enter an infected compartment even when "
+                "nobody is infected. Either the list of infected compartments lacks one, or those are "
+                "imported cases, which R0 does not count."
             )
         return found

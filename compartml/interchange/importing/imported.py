@@ -105,7 +105,7 @@ def _with_infection(
         return definition, []
     if definition.forces:
         raise InputError(
-            f"The file has its own forces, with {', '.join(definition.infected)} as the infected compartments. "
+            f"The file has its own forces, with {', '.join(definition.infected)} as infected. "
             "Import it as it is, and then edit the .cmp file."
         )
     definition = with_linked_populations(definition, network.namer)
