@@ -16,7 +16,7 @@ Point = Mapping[sympy.Symbol, Ball]
 _BITS = 160
 # What a number that was computed in floating point is trusted to.
 _RELATIVE_ERROR = 1e-7
-_ABSOLUTE_ERROR = 1e-12
+_NOISE = 1e-14
 _UNARY = {sympy.exp: "exp", sympy.log: "log", sympy.sin: "sin", sympy.cos: "cos", sympy.tanh: "tanh"}
 _UNARY |= {sympy.Abs: "__abs__", sympy.floor: "floor"}
 _FOLDED: dict[type, Callable[[Ball, Ball], Ball]] = {
@@ -39,12 +39,12 @@ def exactly(value: float) -> Ball:
 
 
 def roughly(value: float) -> Ball:
-    return flint.arb(value, _RELATIVE_ERROR * abs(value) + _ABSOLUTE_ERROR)
+    return flint.arb(value, _RELATIVE_ERROR * abs(value) if abs(value) > _NOISE else _NOISE)
 
 
 def is_sharp(ball: Ball) -> bool:
     """Whether it is a number, known well enough for agreement with it to mean something."""
-    return bool(ball.is_finite()) and float(ball.rad()) <= max(1e-4 * abs(float(ball)), 1e3 * _ABSOLUTE_ERROR)
+    return bool(ball.is_finite()) and float(ball.rad()) <= max(1e-4 * abs(float(ball)), 100 * _NOISE)
 
 
 def agree(first: Ball, second: Ball) -> bool:

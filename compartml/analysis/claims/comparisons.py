@@ -1,33 +1,32 @@
 """Claims of the form `left = right`, and inequalities."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy
 
-from compartml.analysis.claims import hints
 from compartml.analysis.claims.balls import Evaluation
 from compartml.analysis.claims.formulas import Translator
+from compartml.analysis.claims.hints import explanation, number_hint
 from compartml.analysis.claims.identity import Pair, Trial, proved, sampled
 from compartml.analysis.claims.printed import Printed, as_printed
 from compartml.analysis.claims.reading import is_about_equations, outermost
 from compartml.analysis.claims.space import Space, on_conserved_totals, space_of
 from compartml.analysis.claims.statement import Statement
-from compartml.analysis.claims.values import Valuer
+from compartml.analysis.claims.values import AT_EQUILIBRIA, Valuer
 from compartml.analysis.claims.verdict import Verdict
-from compartml.language.expression import Expr, Ref, Subject, Time, walk
+from compartml.language.expansion import expand_expression
+from compartml.language.expression import Expr, Ref, Subject, Time, children, walk
 from compartml.language.printing import expression_text
 from compartml.language.strata import OPERATIONS
 from compartml.render.numbers import format_number
 from compartml.support.errors import AnalysisError
-from compartml.symbolic.budget import within
-from compartml.symbolic.printing import formula_text, to_expression
+from compartml.symbolic.printing import formula_text
 
-_HINT_SECONDS = 2.0
 _LONGEST_NAME = 40
 _VISIBLE = 1e-5
+_ENTRIES = ("F", "V", "jacobian")
 _TURNED = str.maketrans("<>", "><")
 
 
@@ -39,7 +38,10 @@ def compared(statement: Statement) -> Verdict:
     if _weight(actual) < _weight(claimed):
         actual, claimed, relation = claimed, actual, relation.translate(_TURNED)
     sides = [statement.as_written(side) for side in (actual, claimed)]
-    is_number = _weight(claimed) == 0
+    is_entry = isinstance(actual, Subject) and actual.kind in _ENTRIES
+    printed = as_printed(claimed)
+    # The 0 or 1 in a printed matrix is a formula, not a rounded number.
+    is_number = _weight(claimed) == 0 and not (is_entry and printed and printed.is_whole and not claim.within)
     any_state = is_about_equations(flat, *sides) and (not is_number or any(outermost(*sides)))
     if any_state and statement.tolerance is not None:
         raise AnalysisError("`within` compares numbers, and this is a formula for every state.")
@@ -74,9 +76,7 @@ def _at_values(statement: Statement, actual: Expr, claimed: Expr, relation: str)
         return replace(verdict, holds=_inequality(options, relation, printed.tolerance))
     if printed.is_loose_for(true):
         return replace(verdict, notes=(*verdict.notes, loose_note(said, true)))
-    return (
-        verdict if verdict.holds else replace(verdict, hint=hints.number_hint(printed, true, _name(actual)))
-    )
+    return verdict if verdict.holds else replace(verdict, hint=number_hint(printed, true, _name(actual)))
 
 
 def loose_note(claimed: float, actual: float) -> str:
@@ -103,24 +103,24 @@ def _as_identity(
     statement: Statement, actual: Expr, claimed: Expr, relation: str, any_state: bool
 ) -> Verdict:
     translator = Translator(statement.model(any_state), any_state)
-    written = statement.spelled_out(actual, any_state), statement.spelled_out(claimed, any_state)
-    pair = translator.formula(written[0]), translator.formula(written[1])
+    spelled_out = statement.spelled_out(actual, any_state)
+    pair = translator.formula(spelled_out), translator.formula(statement.spelled_out(claimed, any_state))
     space = space_of(translator, statement.pinned, statement.held_states)
-    trial = sampled(space, [pair], relation)
+    is_state = isinstance(actual, Subject) and actual.kind in AT_EQUILIBRIA
+    trial = sampled(space, [pair], relation, is_state and isinstance(children(actual)[0], Ref))
     if any_state and not trial.holds and (narrower := on_conserved_totals(space)) != space:
         space, trial = narrower, sampled(narrower, [pair], relation)
     if trial.holds:
         return confirmed(space, [pair], trial, relation)
     at = counterexample(trial, [pair])
     true, said = (float(at(side)) for side in pair)
-    verdict = Verdict(False, "sampling", said, true, claimed_formula=claimed, notes=tuple(trial.notes))
-    shown, hint = None, None
-    with suppress(AnalysisError):
-        shown, hint = within(_HINT_SECONDS, _explained, space, trial, pair, written, _name(actual))
-    if any_state and not any(outermost(written[0])) and not statement.held_states and written[0] != actual:
-        shown = written[0]
-    return replace(
-        verdict, actual_formula=shown, counterexample=point_of(at), hint=hint if relation == "=" else None
+    written = spelled_out, expand_expression(statement.definition, claimed)
+    shown, hint = explanation(space, trial, pair, written, _name(actual))
+    if any_state and spelled_out != actual and not (any(outermost(spelled_out)) or statement.held_states):
+        shown = spelled_out  # in the author's own names
+    hint = hint if relation == "=" else None
+    return Verdict(
+        False, "sampling", said, true, None, claimed, shown, point_of(at), hint, tuple(trial.notes)
     )
 
 
@@ -148,38 +148,3 @@ def counterexample(trial: Trial, pairs: Sequence[Pair]) -> Evaluation:
 def point_of(at: Evaluation) -> dict[str, float]:
     named = {symbol.name: float(value) for symbol, value in at.point.items() if not symbol.is_Dummy}
     return dict(sorted(named.items(), key=lambda item: item[0].casefold()))
-
-
-def _explained(
-    space: Space, trial: Trial, pair: Pair, written: tuple[Expr, Expr], name: str
-) -> tuple[Expr | None, str | None]:
-    """The true formula, if there is one, and the hints that apply."""
-    actual = pair[0].xreplace(
-        {
-            x: tie
-            for x, tie in space.ties.items()
-            if x.name in space.translator.model.states and not space.given
-        }
-    )
-    shown = None if actual.has(sympy.Dummy) else to_expression(space.translator.model.tidy(actual))
-    return shown, " ".join(filter(None, _hints(space, trial, pair, written, name))) or None
-
-
-def _hints(
-    space: Space, trial: Trial, pair: Pair, written: tuple[Expr, Expr], name: str
-) -> Iterator[str | None]:
-    translator, points = space.translator, trial.differing
-    slip = None
-    if len(points) > 1:  # at one point, a match could be an accident
-        plain = hints.mix_up(*pair, points, name)
-        if plain is None and translator.any_state:
-            plain = hints.wrong_term(*written, translator.formula, points)
-        if plain is not None:
-            yield plain
-            return
-        slip = hints.one_slip(*pair, points)
-    if points and not translator.unknowns:
-        yield hints.common_factor(space, *pair, points)
-    yield slip
-    if trial.own and trial.holds_at_own:
-        yield hints.coincidence(space, *pair)

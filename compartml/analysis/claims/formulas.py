@@ -53,6 +53,8 @@ class Translator:
         return outer.xreplace((state or {}) | {mark: self._subject(each) for each, mark in marks.items()})
 
     def _without_disease(self, expr: Expr) -> sympy.Expr:
+        if any(each.kind == "quasi_steady" for each in outermost(expr)):
+            raise AnalysisError("`quasi_steady` belongs in a formula, outside any other subject.")
         state = {TIME: sympy.S.Zero}
         if reads_state(self.flat, expr):
             try:

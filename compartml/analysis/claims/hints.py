@@ -2,29 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import product
 
 import sympy
 
 from compartml.analysis.claims.balls import Ball, Evaluation, agree
+from compartml.analysis.claims.formulas import Translator
+from compartml.analysis.claims.identity import Pair, Trial
 from compartml.analysis.claims.printed import Printed
+from compartml.analysis.claims.reading import without_derivatives, without_quantities
 from compartml.analysis.claims.space import FILE_VALUES, Space
 from compartml.language.algebra import divide, multiply, negate
 from compartml.language.expression import Add, Binary, Expr, Negate, Subject
 from compartml.language.printing import expression_text
+from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
-from compartml.symbolic.printing import formula_text
+from compartml.symbolic.budget import within
+from compartml.symbolic.printing import formula_text, to_expression
 from compartml.symbolic.solving import vanishes
 from compartml.symbolic.tidying import length
 
+_SECONDS = 1.0
+_NOT_IN_GENERAL = "It holds at the file's values, but not in general."
 _MOST_TERMS = 60
 _LONGEST_FACTOR = 10
 _LONGEST_SEARCHED = 400
 # How the claim can come from the true value.
 _MIX_UPS: dict[str, Callable[[Ball], Ball]] = {
+    "The claim has the opposite sign to {}.": lambda true: -true,
     "The claim is the square of {}.": lambda true: true * true,
     "The claim is the square root of {}.": lambda true: abs(true) ** 0.5,
-    "The claim has the opposite sign to {}.": lambda true: -true,
     "The claim is the reciprocal of {}.": lambda true: 1 / true if true else math.inf,
     "The claim is twice {}.": lambda true: 2 * true,
     "The claim is half of {}.": lambda true: true / 2,
@@ -33,7 +41,7 @@ _MIX_UPS: dict[str, Callable[[Ball], Ball]] = {
 
 def number_hint(claimed: Printed, actual: float, subject: str) -> str | None:
     """Only for a number with enough digits that a match is no accident."""
-    if claimed.tolerance > 0.02 * abs(claimed.value) or not actual:
+    if claimed.tolerance > 0.02 * min(abs(claimed.value), 5 * abs(claimed.value - actual)) or not actual:
         return None
     for sentence, mixed_up in _MIX_UPS.items():
         if claimed.admits(mixed_up(actual)):
@@ -44,17 +52,50 @@ def number_hint(claimed: Printed, actual: float, subject: str) -> str | None:
     return None
 
 
-def mix_up(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation], subject: str) -> str | None:
+def explanation(
+    space: Space, trial: Trial, pair: Pair, written: tuple[Expr, Expr], subject: str
+) -> tuple[Expr | None, str | None]:
+    """The true formula, if there is one fit to show, and the hints that apply."""
+    translator, points = space.translator, trial.differing
+    plain = slip = shown = factor = None
+    if len(points) > 1:  # at one point, a match could be an accident
+        plain = _mix_up(*pair, points, subject)
+        plain = plain or (_wrong_term(*written, translator, points) if translator.any_state else None)
+        slip = None if plain else _one_slip(*pair, points)
+    special = _NOT_IN_GENERAL if trial.own and trial.holds_at_own else None
+    if not translator.unknowns:
+        with suppress(AnalysisError):
+            shown, factor, special = within(_SECONDS, _by_algebra, space, trial, pair, plain is None)
+    return shown, plain or " ".join(filter(None, (factor, slip, special))) or None
+
+
+def _by_algebra(
+    space: Space, trial: Trial, pair: Pair, wants_hints: bool
+) -> tuple[Expr, str | None, str | None]:
+    model = space.translator.model
+    held = {x: tie for x, tie in space.ties.items() if x.name in model.states and not tie.has(x)}
+    shown = to_expression(model.tidy(pair[0].xreplace(held)))
+    factor = _common_factor(space, *pair, trial.differing) if wants_hints and trial.differing else None
+    return shown, factor, _coincidence(space, *pair) if trial.own and trial.holds_at_own else None
+
+
+def _mix_up(
+    actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation], subject: str
+) -> str | None:
     for sentence, mixed_up in _MIX_UPS.items():
         if all(at(actual) != 0 and agree(mixed_up(at(actual)), at(claimed)) for at in points):
             return sentence.format(subject)
     return None
 
 
-def wrong_term(
-    actual: Expr, claimed: Expr, formula: Callable[[Expr], sympy.Expr], points: Sequence[Evaluation]
+def _wrong_term(
+    actual: Expr, claimed: Expr, translator: Translator, points: Sequence[Evaluation]
 ) -> str | None:
     """A term that is missing, extra, of the wrong sign, or in the place of another."""
+
+    def formula(expr: Expr) -> sympy.Expr:
+        flat = translator.flat
+        return translator.formula(without_derivatives(flat, without_quantities(flat, expr)))
 
     def valued(expr: Expr) -> dict[str, list[Ball]]:
         terms = [*_terms(expr, opened=False), *_terms(expr, opened=True)][:_MOST_TERMS]
@@ -105,7 +146,7 @@ def _term_text(term: Expr) -> str:
     )
 
 
-def one_slip(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation]) -> str | None:
+def _one_slip(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation]) -> str | None:
     """One name in the place of another, in one spot or throughout; or one sign."""
     if length(claimed) > _LONGEST_SEARCHED:
         return None
@@ -125,10 +166,9 @@ def one_slip(actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluatio
     return None
 
 
-def common_factor(
+def _common_factor(
     space: Space, actual: sympy.Expr, claimed: sympy.Expr, points: Sequence[Evaluation]
 ) -> str | None:
-    """Call this within a budget."""
     if rational.is_zero(actual) or rational.is_zero(claimed):
         return None
     size, parts = rational.factors((claimed / actual) ** 2)
@@ -141,14 +181,14 @@ def common_factor(
     return None
 
 
-def coincidence(space: Space, actual: sympy.Expr, claimed: sympy.Expr) -> str:
-    """For formulas that agree at the file's values, what it is about those. Call this within a budget."""
+def _coincidence(space: Space, actual: sympy.Expr, claimed: sympy.Expr) -> str:
+    """For formulas that agree at the file's values, what it is about those."""
     gap = (actual - claimed if space.translator.any_state else actual**2 - claimed**2).xreplace(space.ties)
     own = {symbol: space.value(symbol, FILE_VALUES) or 0.0 for symbol in gap.free_symbols}
-    parts = rational.factors(gap)[1] if gap != 0 and not space.translator.unknowns else []
+    parts = rational.factors(gap)[1] if gap != 0 else []
     zeros = [part for part, power in parts if power > 0 and vanishes(part, own)]
     if not zeros or length(zero := min(zeros, key=length)) > _LONGEST_FACTOR:
-        return "It holds at the file's values, but not in general."
+        return _NOT_IN_GENERAL
     losses = -sympy.Add(*(term for term in sympy.Add.make_args(zero) if term.could_extract_minus_sign()))
     equality = f"{formula_text(zero + losses)} = {formula_text(losses)}"
     return f"It holds where `{equality}`, as at the file's values, but not in general."

@@ -1,5 +1,6 @@
 """Whether formulas agree throughout a space: first at random points, then, if they do, by exact algebra."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ import sympy
 
 from compartml.analysis.claims.balls import Ball, Evaluation, is_sharp, roughly
 from compartml.analysis.claims.space import FILE_VALUES, Space
-from compartml.analysis.claims.values import Valuer
+from compartml.analysis.claims.values import Branch, Valuer
 from compartml.support.errors import AnalysisError, CompartmlError
 from compartml.symbolic import rational
 from compartml.symbolic.budget import within
@@ -21,7 +22,7 @@ _DRAWS = 200
 _POINTS = 40
 # Each point is then a numerical analysis of its own.
 _DEAR_DRAWS = 40
-_DEAR_POINTS = 6
+_DEAR_POINTS = 4
 _FEWEST_POINTS = 3
 _PROOF_SECONDS = 2.0
 
@@ -30,57 +31,85 @@ _PROOF_SECONDS = 2.0
 class Trial:
     """The random points at which the sides agree and differ, and how they compare at the file's values."""
 
+    notes: list[str]
     agreeing: int = 0
     differing: list[Evaluation] = field(default_factory=list)
     own: Evaluation | None = None
     holds_at_own: bool = True
-    notes: list[str] = field(default_factory=list)
+    distance: float = math.inf
 
     @property
     def holds(self) -> bool:
         return self.holds_at_own and not self.differing
 
+    def record(self, draw: int, points: Sequence[Evaluation], pairs: Sequence[Pair], relation: str) -> None:
+        holding = [at for at in points if all(_compares(at(a), relation, at(b)) for a, b in pairs)]
+        distances = {at: sum(_distance(at(a), at(b)) for a, b in pairs) for at in holding or points}
+        nearest = min(distances, key=distances.__getitem__)
+        if draw == FILE_VALUES:
+            self.own, self.holds_at_own, self.distance = nearest, bool(holding), distances[nearest]
+        elif holding:
+            self.agreeing += 1
+        else:
+            self.differing.append(nearest)
 
-def sampled(space: Space, pairs: Sequence[Pair], relation: str = "=", non_negative: bool = False) -> Trial:
-    """With `non_negative`, only the points count at which the claimed sides are so, as a state must be."""
-    is_dear, trial = bool(space.translator.unknowns), Trial()
-    reason = "One side is undefined, or its conditions are not met, almost wherever it was tried."
+
+def sampled(space: Space, pairs: Sequence[Pair], relation: str = "=", is_state: bool = False) -> Trial:
+    """A formula for an equilibrium need only be right for one kind of them, and only where that kind exists.
+
+    With `is_state`, a negative value says that it does not exist there, unless it is negative everywhere.
+    """
+    is_dear = bool(space.translator.unknowns)
+    trials: dict[Branch, Trial] = {}
+    notes: list[str] = []
+    reason = "It is undefined, or its conditions are not met, almost wherever it was tried."
     for draw in range(FILE_VALUES, _DEAR_DRAWS if is_dear else _DRAWS):
         try:
-            points = _completed(space, pairs, draw, trial.notes)
+            branches = _completed(space, pairs, draw, notes)
         except CompartmlError as error:
             reason = str(error) if draw == FILE_VALUES else reason
             continue
-        points = [at for at in points if all(is_sharp(at(side)) for pair in pairs for side in pair)]
-        points = [at for at in points if not (non_negative and any(at(side) < 0 for _, side in pairs))]
-        if not points:
-            continue
-        holds = any(all(_compares(at(a), relation, at(b)) for a, b in pairs) for at in points)
-        nearest = min(points, key=lambda at: sum(_distance(at(a), at(b)) for a, b in pairs))
-        if draw == FILE_VALUES:
-            trial.own, trial.holds_at_own = nearest, holds
-        elif holds:
-            trial.agreeing += 1
-        else:
-            trial.differing.append(nearest)
-        if len(trial.differing) == 2 or trial.agreeing == (_DEAR_POINTS if is_dear else _POINTS):
+        for branch, points in branches.items():
+            points = [at for at in points if not (is_state and any(at(side) < 0 for _, side in pairs))]
+            if points:
+                trials.setdefault(branch, Trial(notes)).record(draw, points, pairs, relation)
+        if any(t.holds and t.agreeing >= (_DEAR_POINTS if is_dear else _POINTS) for t in trials.values()):
             break
-    if trial.holds and trial.agreeing < _FEWEST_POINTS:
+        if is_state and is_dear and not trials and draw >= _DEAR_POINTS:
+            break
+        has_looked = draw >= _DEAR_POINTS or list(trials) == [()]
+        if (
+            has_looked
+            and trials
+            and all(len(t.differing) >= 2 or (any(b) and not t.holds) for b, t in trials.items())
+        ):
+            break
+    if is_state and not trials:
+        return sampled(space, pairs, relation)
+    best = min(trials.values(), key=lambda t: (not t.holds, -t.agreeing, t.distance), default=Trial(notes))
+    if best.holds and best.agreeing < _FEWEST_POINTS:
         raise AnalysisError(reason)
-    return trial
+    return best
 
 
-def _completed(space: Space, pairs: Sequence[Pair], draw: int, notes: list[str]) -> list[Evaluation]:
+def _completed(
+    space: Space, pairs: Sequence[Pair], draw: int, notes: list[str]
+) -> dict[Branch, list[Evaluation]]:
     """The point of one draw, once for each set of values that the subjects without a formula can have."""
-    unknowns, at = space.translator.unknowns, space.point(draw, (side for pair in pairs for side in pair))
-    if at is None or not unknowns:
-        return [at] if at else []
-    valuer = Valuer(space.model_at(draw), notes=notes if draw == FILE_VALUES else [])
-    options = valuer.options(list(unknowns))
-    return [
-        Evaluation({**at.point, **dict(zip(unknowns.values(), map(roughly, values), strict=True))})
-        for values in options
-    ]
+    sides = [side for pair in pairs for side in pair]
+    unknowns, drawn = space.translator.unknowns, space.point(draw, sides)
+    if drawn is None:
+        return {}
+    options: list[tuple[Branch, tuple[float, ...]]] = [((), ())]
+    if unknowns:
+        valuer = Valuer(space.model_at(draw), notes=notes if draw == FILE_VALUES else [])
+        options = valuer.by_branch(list(unknowns))
+    found: dict[Branch, list[Evaluation]] = {}
+    for branch, values in options:
+        at = Evaluation({**drawn.point, **dict(zip(unknowns.values(), map(roughly, values), strict=True))})
+        if all(is_sharp(at(side)) for side in sides):
+            found.setdefault(branch, []).append(at)
+    return found
 
 
 def _compares(left: Ball, relation: str, right: Ball) -> bool:

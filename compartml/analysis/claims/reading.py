@@ -9,9 +9,6 @@ from compartml.language.derivatives import derivatives, new_infections
 from compartml.language.expression import Expr, Ref, Subject, Tally, Time, children, walk
 from compartml.support.errors import AnalysisError
 
-# These speak of the equations in any state, not at an equilibrium.
-OF_THE_EQUATIONS = ("derivative", "partial", "quasi_steady")
-
 
 def outermost(*exprs: Expr) -> Iterator[Subject]:
     """The subjects that are inside no other."""
@@ -43,9 +40,13 @@ def reads_state(flat: Definition, *exprs: Expr) -> bool:
 def is_about_equations(flat: Definition, *exprs: Expr) -> bool:
     """Whether compartments stand for any state at all, rather than for the disease-free one."""
     subjects = list(outermost(*exprs))
-    if subjects:
-        return any(each.kind in OF_THE_EQUATIONS and reads_state(flat, *each.arguments) for each in subjects)
-    return reads_state(flat, *exprs)
+    if not subjects:
+        return reads_state(flat, *exprs)
+    return any(
+        each.kind in ("derivative", "quasi_steady")
+        or (each.kind == "partial" and is_about_equations(flat, each.arguments[0]))
+        for each in subjects
+    )
 
 
 def without_derivatives(flat: Definition, expr: Expr) -> Expr:

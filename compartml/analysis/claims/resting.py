@@ -187,7 +187,7 @@ def _as_identity(statement: Statement, values: Mapping[str, Expr]) -> Verdict:
         for name, formula in zip(values, formulas, strict=True)
     ]
     space = space_of(translator, statement.pinned, statement.held_states)
-    trial = sampled(space, pairs, non_negative=True)
+    trial = sampled(space, pairs, is_state=True)
     if trial.holds:
         return confirmed(space, pairs, trial)
     at = counterexample(trial, pairs)
@@ -213,5 +213,5 @@ def _by_substitution(statement: Statement, values: Mapping[str, Expr]) -> Verdic
     pairs = [(rate.xreplace(state), sympy.S.Zero) for rate in model.equations.values()]
     space = space_of(translator, statement.pinned, statement.held_states)
     # Each compartment is its own pair, so that points where one is negative do not count.
-    trial = sampled(space, [*pairs, *((value, value) for value in state.values())], non_negative=True)
+    trial = sampled(space, [*pairs, *((value, value) for value in state.values())], is_state=True)
     return confirmed(space, pairs, trial) if trial.holds else None

@@ -60,7 +60,8 @@ class Space:
         return at if all(map(at, conditions)) else None
 
     def value(self, symbol: sympy.Symbol, draw: int) -> float | None:
-        """Even draws lie near the file's values. Odd ones are of order one, so that no term is negligible."""
+        """Odd draws are of order one, so that no term is negligible. Even ones lie near the file's values,
+        and every other one so near that the same equilibria exist."""
         own = self._own_value(symbol)
         if draw == FILE_VALUES:
             return own
@@ -69,16 +70,18 @@ class Space:
             return rounded(10 ** (chance.uniform(-2, 0.5) if draw % 2 else chance.uniform(0, 4)), 3)
         within = model.ranges.get(symbol)
         low, high = (float(within.low), float(within.high)) if within else (0.0, math.inf)
-        if symbol in self.translator.totals or own is None or not 0 < own < 1 or high <= 1 or low >= 1:
-            pass
-        elif model.flat.parameters[symbol.name].range is None:
+        parameter = model.flat.parameters.get(symbol.name)
+        if parameter and parameter.range is None and own is not None and 0 < own < 1:
             high = 1.0  # it may be a share without saying so
-        size = own * math.exp(chance.uniform(-1, 1)) if own and not draw % 2 else math.nan
+        spread = 0.02 if draw % 4 else 1.0
+        size = own * math.exp(chance.uniform(-spread, spread)) if own and not draw % 2 else math.nan
         if not low < size < high:
             start = low if math.isfinite(low) else min(high, 0.0) - 2
             width = min(high - start, 3.0 if own else 1.0 if draw % 2 else 0.1)
+            width *= 1e-4 if own == 0 and draw % 4 == 2 else 1
             size = start + width * chance.uniform(0.05, 0.95)
-        return rounded(size, 3) if low < rounded(size, 3) < high else size
+        short = rounded(size, 5 if draw % 4 == 2 else 3)
+        return short if low < short < high else size
 
     def _own_value(self, symbol: sympy.Symbol) -> float | None:
         model = self.translator.model

@@ -31,7 +31,9 @@ AT_EQUILIBRIA = ("endemic", "stable", "equilibrium")
 _EIGENVALUES = ("eigenvalue", "eigenvalue_imaginary")
 _MOST_CHOICES = 20_000
 _SEARCH_FACTOR = 10
-Choice = dict[Subject, float]
+# Which compartments are filled, in each equilibrium that was chosen.
+Branch = tuple[tuple[bool, ...], ...]
+Choice = tuple[Branch, dict[Subject, float]]
 
 
 @dataclass
@@ -44,13 +46,19 @@ class Valuer:
 
     def options(self, exprs: Sequence[Expr], state: Floats | None = None) -> list[tuple[float, ...]]:
         """Compartments are taken at `state`, or else at the disease-free one."""
+        return [values for _, values in self.by_branch(exprs, state)]
+
+    def by_branch(
+        self, exprs: Sequence[Expr], state: Floats | None = None
+    ) -> list[tuple[Branch, tuple[float, ...]]]:
         subjects = list(dict.fromkeys(outermost(*exprs)))
         if not subjects:
-            return [tuple(self._plain(expr, state) for expr in exprs)]
-        found: list[tuple[float, ...]] = []
-        for choice in self._choices(subjects, state):
+            return [((), tuple(self._plain(expr, state) for expr in exprs))]
+        found: list[tuple[Branch, tuple[float, ...]]] = []
+        for branch, choice in self._choices(subjects, state):
             numbers: dict[Expr, Expr] = {subject: number(value) for subject, value in choice.items()}
-            found += self.options([rewrite(expr, numbers.get) for expr in exprs], state)
+            rest = self.by_branch([rewrite(expr, numbers.get) for expr in exprs], state)
+            found += [(branch + further, values) for further, values in rest]
             if len(found) > _MOST_CHOICES:
                 raise AnalysisError("It has too many subjects with several values each. Split the claim.")
         return found
@@ -70,16 +78,17 @@ class Valuer:
             alike = [each for each in subjects if each.kind == first.kind]
             for equilibrium in self._equilibria(first.kind):
                 inner = self.options([each.arguments[0] for each in alike], state_of(equilibrium))
-                yield from (dict(zip(alike, values, strict=True)) for values in inner)
+                filled = tuple(size != 0 for size in equilibrium.state.values())
+                yield from (((filled,), dict(zip(alike, values, strict=True))) for values in inner)
         elif first.kind in _EIGENVALUES:
             at = known_case(self.flat).state if state is None else np.nan_to_num(state)
             jacobian = numeric_model(self.flat).rhs.by_state(at, constant_vector(self.flat))
             if not np.isfinite(jacobian).all():
                 raise AnalysisError("The equations have no derivative at this equilibrium.")
             for value in np.linalg.eigvals(jacobian).astype(complex):
-                yield dict(zip(map(Subject, _EIGENVALUES), (value.real, value.imag), strict=True))
+                yield (), dict(zip(map(Subject, _EIGENVALUES), (value.real, value.imag), strict=True))
         else:
-            yield from ({first: value} for value in self._values(first))
+            yield from (((), {first: value}) for value in self._values(first))
 
     def _equilibria(self, kind: str) -> list[Equilibrium]:
         listing = find_equilibria(self.flat)
@@ -172,6 +181,8 @@ class Valuer:
         (time,), *others = self.options([when])
         if others or not 0 <= time < math.inf or any(outermost(expr)):
             raise AnalysisError("`at_time` takes one time from 0 on, and an expression of the state.")
+        if time == 0 and not self.flat.events and names_in(expr).isdisjoint(self.flat.outputs):
+            return float(evaluate(self.flat, expr))
         run = simulate(self.flat, np.array([0.0, time]), rtol=1e-11, atol=1e-13)
         counts = {
             Ref(name): number(size) for name, size in zip(self.flat.outputs, run.outputs[-1], strict=True)
