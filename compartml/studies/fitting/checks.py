@@ -52,7 +52,7 @@ def about_estimates(estimates: Sequence[Estimate], tangles: Sequence[Tangle]) ->
             yield (
                 f"The data do not determine `{each.name}`: it can move far either way and fit about as well."
             )
-        elif each.status == "one-sided":
+        elif each.status == "one-sided" and "lost" not in each.reasons:
             side = "lower" if each.reasons[0] != "data" else "upper"
             yield (
                 f"The data set no {side} limit on `{each.name}`: that end of its interval comes from the "

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -12,9 +11,10 @@ import numpy as np
 from compartml.simulation.request import checked_count
 from compartml.studies.fitting import checks
 from compartml.studies.fitting.fit import Estimate, Fit
-from compartml.studies.fitting.identifiability import Tangle, find_tangles, without_effect
+from compartml.studies.fitting.identifiability import find_tangles, without_effect
 from compartml.studies.fitting.likelihood import Likelihood
-from compartml.studies.fitting.profile import REACH, BetterFit, End, Profile, threshold
+from compartml.studies.fitting.profile import REACH, SAME_FIT, BetterFit, threshold
+from compartml.studies.fitting.region import Region
 from compartml.studies.fitting.reproduction import estimate_r0
 from compartml.studies.fitting.surface import Measure, Point, Surface
 from compartml.support.errors import AnalysisError, InputError
@@ -23,8 +23,8 @@ Progress = Callable[[int, int], None]
 MOST_STARTS = 1_000
 _SCREENED_EACH = 8
 _MOST_RESTARTS = 4
-# In log-likelihood: fits closer than the first are the same; a bound that costs under the second is taken.
-_SAME_FIT, _NO_WORSE = 0.01, 1e-4
+# An estimate is put on a bound if that costs less log-likelihood than this.
+_NO_WORSE = 1e-4
 
 
 def fit(
@@ -111,11 +111,9 @@ class _Fitter:
         point, converged = surface.descend(rough.position, tolerance=1e-10, precise=True) or (rough, False)
         for k in np.flatnonzero(~without_effect(point)):
             for bound in (scale.low[k], scale.high[k]):
-                moved = (
-                    surface.at(np.where(np.arange(self._count) == k, bound, point.position), precise=True)
-                    if self._may_be_on(point, k, bound)
-                    else None
-                )
+                if not self._may_be_on(point, k, bound):
+                    continue
+                moved = surface.at(np.where(np.arange(self._count) == k, bound, point.position), precise=True)
                 if moved is not None and moved.cost < point.cost + _NO_WORSE:
                     point = moved
                     break
@@ -129,17 +127,14 @@ class _Fitter:
 
     def _assess(self, best: _Best, *, watchful: bool) -> Fit:
         point, likelihood = best.point, self._likelihood
-        rivals = [each for each in self._minima if 2 * (each.cost - point.cost) < self._limit]
-        ends = [self._ends(point, k, watchful) for k in range(self._count)] if self._intervals else []
-        unbounded = [any(end.reason != "data" for end in pair) for pair in ends] or [False] * self._count
-        tangles = find_tangles(point, unbounded)
-        estimates = [
-            self._estimate(point, k, ends[k] if ends else None, tangles, rivals) for k in range(self._count)
-        ]
-        limit = self._limit if self._intervals else None
-        r0, r0_caveats = estimate_r0(self._surface, point, limit, rivals, watchful=watchful)
+        region = Region(self._surface, point, self._minima, self._limit, watchful)
+        estimates = [self._estimate(region, k) for k in range(self._count)]
+        tangles = find_tangles(point, [bool(set(each.reasons) - {"data"}) for each in estimates])
+        for k in (k for tangle in tangles for k in tangle.members):
+            estimates[k] = Estimate(estimates[k].name, estimates[k].value, None, "confounded")
+        r0, r0_caveats = estimate_r0(region, with_interval=self._intervals)
         self._report(self._starts + (self._count + 1) * self._intervals)
-        agreeing = sum(each.cost < point.cost + _SAME_FIT for each in self._minima)
+        agreeing = sum(each.cost < point.cost + SAME_FIT for each in self._minima)
         caveats = [
             *checks.about_search(best.converged, agreeing, self._starts),
             *checks.about_estimates(estimates, tangles),
@@ -159,41 +154,35 @@ class _Fitter:
             tuple(caveats),
         )
 
-    def _ends(self, point: Point, k: int, watchful: bool) -> tuple[End, End]:
-        scale, here = self._surface.scale, point.position[k]
-        profile = Profile(self._surface, point, _coordinate(k, self._count), self._limit, watchful=watchful)
-        is_signed = self._likelihood.unknowns[k].low < 0
-        # A little past a bound, so that the spring presses the parameter onto it.
-        down = min(here - scale.low[k] + 1, here - min(here, 0) + REACH if is_signed else math.inf)
-        up = min(scale.high[k] - here + 1, max(here, scale.start[k]) - here + REACH)
-        ends = profile.end(-1, down * (here > scale.low[k])), profile.end(1, up * (here < scale.high[k]))
-        self._report(self._starts + k + 1)
-        return ends
-
-    def _estimate(
-        self, point: Point, k: int, ends: tuple[End, End] | None, tangles: list[Tangle], rivals: list[Point]
-    ) -> Estimate:
-        scale, unknown = self._surface.scale, self._likelihood.unknowns[k]
+    def _estimate(self, region: Region, k: int) -> Estimate:
+        scale, unknown, here = self._surface.scale, self._likelihood.unknowns[k], region.best.position[k]
+        bounds = unknown.low, unknown.high
 
         def value_at(position: float) -> float:
             return float(scale.values(np.full(self._count, position))[k])
 
-        here = point.position[k]
+        # Exactly the bound, where rounding would leave it a hair inside.
         value = {scale.low[k]: unknown.low, scale.high[k]: unknown.high}.get(here, value_at(here))
-        if any(k in tangle.members for tangle in tangles):
-            return Estimate(unknown.name, value, None, "confounded")
-        is_on_bound = value in (unknown.low, unknown.high)
-        if ends is None:
-            status = (
-                "undetermined" if without_effect(point)[k] else "on bound" if is_on_bound else "estimated"
+        if self._intervals:
+            ends = region.ends(_coordinate(k, self._count), *self._farthest(k, here))
+            low, high = (
+                value_at(e.value) if e.reason == "data" else b for e, b in zip(ends, bounds, strict=True)
             )
-            return Estimate(unknown.name, value, None, status)
-        low, high = (
-            value_at(end.value) if end.reason == "data" else bound
-            for end, bound in zip(ends, (unknown.low, unknown.high), strict=True)
+            estimate = Estimate.from_profile(unknown.name, value, (low, high), ends)
+            self._report(self._starts + k + 1)
+        else:
+            status = "undetermined" if without_effect(region.best)[k] else "estimated"
+            estimate = Estimate(unknown.name, value, None, status)
+        is_on_bound = value in bounds and estimate.status != "undetermined"
+        return replace(estimate, status="on bound") if is_on_bound else estimate
+
+    def _farthest(self, k: int, here: float) -> tuple[float, float]:
+        """How far to follow a parameter: a little past a bound, so that the spring presses it onto that."""
+        scale = self._surface.scale
+        return (
+            max(scale.low[k] - 1, min(here, 0) - REACH),
+            min(scale.high[k] + 1, max(here, scale.start[k]) + REACH),
         )
-        others = [value_at(rival.position[k]) for rival in rivals]
-        return Estimate.from_profile(unknown.name, value, (low, high), ends, others, is_on_bound)
 
 
 def _coordinate(k: int, count: int) -> Measure:

@@ -39,25 +39,11 @@ class Estimate:
     has_rival: bool = False
 
     @classmethod
-    def from_profile(
-        cls,
-        name: str,
-        value: float,
-        interval: Interval,
-        ends: Sequence[End],
-        rivals: Sequence[float],
-        is_on_bound: bool,
-    ) -> Estimate:
-        """`rivals` are its values at the other optima that the data do not reject."""
+    def from_profile(cls, name: str, value: float, interval: Interval, ends: Sequence[End]) -> Estimate:
         reasons = tuple(end.reason for end in ends)
         status = ("undetermined", "one-sided", "estimated")[reasons.count("data")]
-        if is_on_bound and status != "undetermined":
-            status = "on bound"
-        low, high = interval
-        margin = 0.01 * (high - low) if math.isfinite(high - low) else 0.0
-        outside = [rival for rival in rivals if not low - margin <= rival <= high + margin]
-        spanned = min(low, value, *outside), max(high, value, *outside)
-        return cls(name, value, spanned, status, reasons, bool(outside))
+        spanned = min(interval[0], value), max(interval[1], value)
+        return cls(name, value, spanned, status, reasons, any(end.is_detached for end in ends))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

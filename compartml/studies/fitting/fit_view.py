@@ -11,6 +11,7 @@ import numpy as np
 from compartml.render.document import Block, Bullets, Caveat, Line, Name, Paragraph, Table
 from compartml.render.numbers import format_number
 from compartml.studies.fitting.fit import Estimate, Fit
+from compartml.studies.fitting.noise import DISPERSIONS
 from compartml.support.tables.cells import quoted
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 400
 _MOST_SERIES_DRAWN = 12
 _MOST_NOTES = 12
+_POISSON = " (no more scatter than Poisson)"
 
 
 def describe(fit: Fit) -> list[Block]:
@@ -26,7 +28,9 @@ def describe(fit: Fit) -> list[Block]:
     rows: list[list[Line]] = [
         [Name(each.name), each.value, _interval(each), _remark(each)] for each in estimates
     ]
-    noise = "".join(f" {name} = {value:.4g}." for name, value in fit.noise.items())
+    noise = "".join(
+        f" {name} = {value:.4g}{_POISSON * (value == DISPERSIONS[1])}." for name, value in fit.noise.items()
+    )
     notes = list(fit.notes[:_MOST_NOTES])
     if len(fit.notes) > _MOST_NOTES:
         notes.append(f"--json lists {len(fit.notes) - _MOST_NOTES} more notes.")

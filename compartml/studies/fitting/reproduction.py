@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from compartml.analysis.reproduction.batch import r0_batch
 from compartml.studies.fitting import checks
 from compartml.studies.fitting.fit import Estimate
-from compartml.studies.fitting.profile import REACH, Profile
-from compartml.studies.fitting.surface import Point, Surface
+from compartml.studies.fitting.profile import REACH
+from compartml.studies.fitting.region import Region
+from compartml.studies.fitting.surface import Surface
 from compartml.support.errors import AnalysisError
 
 _STEP = 1e-5
@@ -41,28 +41,23 @@ class _LogR0:
         return float(logarithms[0]), np.where(np.abs(changes) < 1e-13, 0.0, changes) / steps
 
 
-def estimate_r0(
-    surface: Surface, best: Point, limit: float | None, rivals: Sequence[Point], *, watchful: bool
-) -> tuple[Estimate | None, list[str]]:
-    """With no `limit`, without an interval. None, and the reason, where the model has no R0."""
-    if not surface.likelihood.definition.forces:
+def estimate_r0(region: Region, *, with_interval: bool) -> tuple[Estimate | None, list[str]]:
+    """With its caveats. None where the model has no R0."""
+    if not region.surface.likelihood.definition.forces:
         return None, []
-    measure = _LogR0(surface)
-    (value, *others), reason = measure.at(np.array([point.position for point in (best, *rivals)]))
-    if not math.isfinite(value):
+    measure, position = _LogR0(region.surface), region.best.position
+    values, reason = measure.at(position[None, :])
+    if not math.isfinite(value := float(values[0])):
         return None, [f"R0 is not given. {reason}"]
-    gradient = measure(best.position)[1]
-    if limit is None or not np.isfinite(gradient).all():
-        return Estimate("R0", float(value), None, "estimated"), []
+    centre, gradient = measure(position)
+    if not with_interval or not np.isfinite(gradient).all():
+        return Estimate("R0", value, None, "estimated"), []
     if not gradient.any():
-        return Estimate("R0", float(value), None, "fixed"), []
-    profile = Profile(surface, best, measure, limit, watchful=watchful)
-    ends = profile.end(-1, REACH), profile.end(1, REACH)
+        return Estimate("R0", value, None, "fixed"), []
+    ends = region.ends(measure, centre - REACH, centre + REACH)
     low, high = (
         math.exp(end.value) if end.reason in ("data", "range") else far
         for end, far in zip(ends, (0.0, math.inf), strict=True)
     )
-    estimate = Estimate.from_profile(
-        "R0", float(value), (low, high), ends, list(filter(math.isfinite, others)), False
-    )
+    estimate = Estimate.from_profile("R0", value, (low, high), ends)
     return estimate, list(checks.about_estimates([estimate], []))

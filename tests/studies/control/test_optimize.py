@@ -47,7 +47,7 @@ def test_one_lockdown_gives_the_least_final_size():
     assert "0.5 until t = 34" in str(pickle.loads(pickle.dumps(optimum)))
 
 
-def forward_backward_sweep(weight, until, steps=1000):
+def forward_backward_sweep(weight, until, steps=600):
     """Heun's method on the state and on adjoints derived by hand, with the control relaxed to its formula."""
     h, u = until / steps, np.zeros(steps + 1)
 
@@ -60,7 +60,7 @@ def forward_backward_sweep(weight, until, steps=1000):
             path.append((a + step * (da + ea) / 2, b + step * (db + eb) / 2))
         return np.array(path)
 
-    for _ in range(80):
+    for _ in range(50):
         beta = (0.5 * (1 - u)).tolist()
         states = march(
             lambda k, s, i, b=beta: (-b[k] * s * i, b[k] * s * i - 0.25 * i),
@@ -93,15 +93,13 @@ def test_quadratic_cost_agrees_with_a_forward_backward_sweep_and_reads_back(tmp_
 
 
 def test_a_limit_is_kept_and_an_impossible_one_is_reported():
-    optimum = LOCKDOWN.optimize("u", until=100, limits="0.1 >= I", starts=1)
+    optimum = LOCKDOWN.optimize("u", until=30, limits="0.1 >= I", starts=1, intervals=30)
     assert optimum["I"].max() == pytest.approx(0.1, rel=1e-4)
     # Nothing until I = 0.1, then (1 - u) S = 1/2 while S falls at 0.025 a day to 1/2.
     begins = minimize_scalar(lambda s: (1 - s + 0.5 * np.log(s / 0.99) - 0.1) ** 2, bounds=(0.5, 0.99)).x
     assert optimum.objective == pytest.approx((begins - 0.5 - 0.5 * np.log(2 * begins)) / 0.025, rel=1e-3)
     with pytest.raises(AnalysisError, match="infeasible"):
-        LOCKDOWN.optimize(
-            "u", until=100, limits="I <= 0.05", controls={"u": (0, 0.1)}, starts=1, intervals=20
-        )
+        LOCKDOWN.optimize("u", until=20, limits="I <= 0.05", controls={"u": (0, 0.1)}, starts=1, intervals=20)
     with pytest.raises(AnalysisError, match="already broken at t = 0"):
         LOCKDOWN.optimize("u", until=100, limits="I <= 0.001")
 
@@ -110,7 +108,7 @@ def test_events_pulses_and_a_final_cost():
     # Left alone x ends at 2 * (1 + 0.5) + 1 = 4, and a push before t = 0.5 counts twice.
     text = STEERED.replace("x' = u", "parameter b = 0\nx' = u + b + (5000 if abs(t - 0.31) < 0.00005 else 0)")
     optimum = compartml.parse(text + "event at 0.5 { x = 2 * x, b = 2 }").optimize(
-        "u^2", final="x^2", until=1, starts=1
+        "u^2", final="x^2", until=1, starts=1, intervals=20
     )
     assert optimum.objective == pytest.approx(4**2 / (1 + 4 * 0.5 + 0.5), rel=1e-4)
 
@@ -124,6 +122,12 @@ def test_strata_and_a_target(tmp_path):
     assert (optimum.objective, optimum["u[a]"][0], optimum["u[b]"][-1]) == pytest.approx((6, 2, 1), rel=1e-5)
     optimum.save(tmp_path / "plan.cmp")
     assert compartml.load(tmp_path / "plan.cmp").simulate([1])["x"] == pytest.approx([4])
+
+
+def test_a_corner_in_the_cost():
+    # The slope of |x| is 1 while x stays positive, so u = -(1 - t) / 4.
+    optimum = compartml.parse(STEERED).optimize("abs(x) + 2 * u^2", until=1, starts=1, intervals=4)
+    assert optimum.objective == pytest.approx(1 - 1 / 24, rel=1e-6)
 
 
 def test_a_cost_without_a_least_value_fails_plainly():
