@@ -7,16 +7,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from compartml.analysis.reproduction.case import at_time, known_case
+from compartml.analysis.reproduction.case import at_time
 from compartml.analysis.reproduction.disease_free import listed
 from compartml.analysis.reproduction.preparing import unvalued
 from compartml.analysis.reproduction.result_view import conditions_paragraph, text_or_none
+from compartml.analysis.reproduction.timing import varies_in_time
 from compartml.analysis.reproduction.varying import current_value, elements_of
 from compartml.analysis.subjects.evaluator import caveats_of, elasticities, value_of
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, names_in
 from compartml.language.overrides import read_expression
-from compartml.render.document import Block, Caveat, Equations, Math, Name, Paragraph, Table
+from compartml.render.document import Block, Caveat, Equations, Inline, Math, Name, Paragraph, Table
 from compartml.render.result import Result
 from compartml.support.errors import AnalysisError
 
@@ -34,7 +35,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, repr=False)
 class Elasticities(Result):
-    """`elasticities` and `derivatives` are by parameter, the largest elasticity first; NaN where there is none."""
+    """Both mappings are by parameter, the largest elasticity first, with NaN where there is none."""
 
     of: str
     value: float
@@ -82,9 +83,7 @@ class Elasticities(Result):
 
     def document(self) -> list[Block]:
         rows = [row for row in zip(*self.columns().values(), strict=True) if row[3] != 0]
-        cells = [
-            [Name(name), *(None if math.isnan(x) else x for x in rest)] for name, *rest in rows[:_MOST_SHOWN]
-        ]
+        cells = [_cells(*row) for row in rows[:_MOST_SHOWN]]
         return [
             Equations([[Math(self._expr), self.value]]),
             Paragraph(
@@ -130,6 +129,10 @@ class Elasticities(Result):
         return figure
 
 
+def _cells(name: str, *numbers: float) -> list[Inline]:
+    return [Name(name), *(None if math.isnan(number) else number for number in numbers)]
+
+
 def elasticity(
     definition: Definition, of: str, parameters: Sequence[str] | None, at: float | None, symbolic: bool
 ) -> Elasticities:
@@ -148,11 +151,11 @@ def elasticity(
     caveats = caveats_of(definition, expr)
     if rough := [name for name, size in zip(names, relative, strict=True) if not math.isfinite(size)]:
         caveats.append(
-            f"There is no elasticity for {listed(rough, most=_MOST_SHOWN)}: the number has no derivative there. "
+            f"There is no derivative by {listed(rough, most=_MOST_SHOWN)}, and so no elasticity. "
             "Two strains or cycles may be tied, or a change would upset a balance that keeps a population "
             "constant; to move equal birth and death rates together, define one as the other."
         )
-    if definition.period is not None and hasattr(known_case(definition), "period"):
+    if definition.period is not None and varies_in_time(definition):
         caveats.append(
             "The elasticities of a periodic R0 are central differences, good to about five digits."
         )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartml.analysis.reproduction.batch import Batch
 from compartml.analysis.subjects.evaluator import is_dear, values_of
 from compartml.analysis.threshold import Question
 from compartml.render.document import Block, Caveat, Math, Name, Paragraph, Table
@@ -19,6 +20,7 @@ from compartml.symbolic.function import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Points = int | Sequence[int | None] | None
 _MOST_CELLS = 4_000_000
 _ROWS_SHOWN = 11
 
@@ -80,101 +82,46 @@ class ThresholdMap(Result):
         return [*blocks, *map(Caveat, self.caveats)]
 
     def plot(self) -> Figure:
-        from matplotlib.colors import BoundaryNorm, ListedColormap
-        from matplotlib.ticker import MaxNLocator
+        from compartml.analysis.level_set_plot import plot
 
-        from compartml.render import plots
-
-        asked, known = self._question, self.values[np.isfinite(self.values)]
-        name = plots.math_label(asked.expr)
-        sides = [(known.min(), min(asked.level, known.max())), (max(asked.level, known.min()), known.max())]
-        ticks = [MaxNLocator(5).tick_values(low, high) for low, high in sides if low < high] or [
-            known[0] + np.array([-1, 1])
-        ]
-        edges = np.unique(
-            np.round(
-                [
-                    *np.concatenate([t[(t < asked.level) == (t.mean() < asked.level)] for t in ticks]),
-                    *([asked.level] if known.min() <= asked.level <= known.max() else []),
-                ],
-                12,
-            )
-        )
-        with plots.new_figure(size=(5.6, 4.2)) as (figure, axes):
-            colors = ListedColormap(_two_sided(edges, asked.level, plots.DIVERGING))
-            filled = axes.contourf(
-                self.x, self.y, self.values, levels=edges, cmap=colors, norm=BoundaryNorm(edges, colors.N)
-            )
-            figure.colorbar(filled, ticks=edges, format="%.3g").set_label(name)
-            for curve in self.curves:
-                axes.plot(*curve.T, "-", color=plots.INK, label=f"{name} = {asked.level:g}")
-            x, y = map(asked.present, self.parameters)
-            if (
-                x is not None
-                and y is not None
-                and self.x[0] <= x <= self.x[-1]
-                and self.y[0] <= y <= self.y[-1]
-            ):
-                axes.plot(
-                    x, y, "o", color="white", markeredgecolor=plots.INK, clip_on=False, zorder=5, label="Now"
-                )
-            axes.set(xlabel=plots.label(self.parameters[0]), ylabel=plots.label(self.parameters[1]))
-            handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
-            if handles:
-                figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=2)
-        return figure
+        return plot(self, self._question)
 
 
-def _two_sided(edges: Floats, level: float, palette: str) -> Floats:
-    """Cool bands below the level and warm ones above, each paler towards it."""
-    from matplotlib import colormaps
-
-    below = int((edges[1:] <= level).sum())
-    shades = [*np.linspace(0.42, 0.15, below)[::-1], *np.linspace(0.58, 0.88, len(edges) - 1 - below)]
-    return colormaps[palette](np.array(shades))
-
-
-def threshold_map(
-    question: Question, ranges: Mapping[str, Sequence[float]], points: int | Sequence[int | None] | None
-) -> ThresholdMap:
-    if len(ranges) != 2 or any(limits is None for limits in ranges.values()):
-        raise InputError("A map needs two parameters, each with a range, as in --vary u1=0:1 --vary u2=0:1.")
+def threshold_map(question: Question, ranges: Mapping[str, Sequence[float]], points: Points) -> ThresholdMap:
     is_slow = is_dear(question.definition, question.expr)
-    counts = [
-        count or (15 if is_slow else 81)
-        for count in (points if isinstance(points, Sequence) else (points, points))
-    ]
-    if len(counts) != 2 or min(counts) < 2 or counts[0] * counts[1] > _MOST_CELLS:
-        raise InputError(f"A map needs at least 2 points each way, and at most {_MOST_CELLS:,} in all.")
+    x, y = _grids(question, ranges, points, usual=15 if is_slow else 81)
     first, second = ranges
-    x, y = (
-        np.linspace(*question.checked_limits(name, ranges[name]), int(count))
-        for name, count in zip(ranges, counts, strict=True)
-    )  # type: ignore[misc]
+
+    def heights(at: Floats) -> Batch:
+        return values_of(question.definition, question.expr, {first: at[:, 0], second: at[:, 1]})
 
     def gaps(at: Floats) -> Floats:
-        return (
-            values_of(question.definition, question.expr, {first: at[:, 0], second: at[:, 1]}).values
-            - question.level
-        )
+        return heights(at).values - question.level
 
-    across, up = np.meshgrid(x, y)
-    scan = values_of(question.definition, question.expr, {first: across.ravel(), second: up.ravel()})
-    question.require_defined(scan.values, scan.reasons)
-    values = scan.values.reshape(across.shape)
-    curves = [
-        _sharpened(curve, x, y, gaps, 4 if is_slow else 30)
-        for curve in _contours(x, y, values, question.level)
-    ]
-    caveats = [
-        f"`{question.of}` is undefined at {count:,} of the points. {why}"
-        for why, count in scan.reasons.most_common(3)
-    ]
-    if any(len(curve) and np.abs(gaps(curve)).max() > 1e-3 * max(1, abs(question.level)) for curve in curves):
-        caveats.append(
-            f"On part of a curve, `{question.of}` is too steep for the grid, or jumps across {question.level:g}."
-        )
+    scan = heights(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2))
+    question.require_defined(scan.values, scan.reasons, {first: x[-1], second: y[-1]})
+    values = scan.values.reshape(len(y), len(x))
+    rounds = 4 if is_slow else 30
+    curves = [_sharpened(curve, x, y, gaps, rounds) for curve in _contours(x, y, values, question.level)]
+    undefined = scan.reasons.most_common(3)
+    caveats = [f"`{question.of}` is undefined at {count:,} of the points. {why}" for why, count in undefined]
+    if any(np.abs(gaps(curve)).max() > 1e-3 * max(1, abs(question.level)) for curve in curves):
+        caveats.append(f"On part of a curve, `{question.of}` jumps, or is too steep for the grid.")
     return ThresholdMap((first, second), x, y, values, curves, tuple(caveats), question)
+
+
+def _grids(
+    question: Question, ranges: Mapping[str, Sequence[float]], points: Points, usual: int
+) -> list[Floats]:
+    checked = (question.checked_limits(name, given) for name, given in ranges.items())
+    limits = [each for each in checked if each is not None]
+    if len(ranges) != 2 or len(limits) != 2:
+        raise InputError("A map needs two parameters, each with a range, as in --vary u1=0:1 --vary u2=0:1.")
+    given = points if isinstance(points, Sequence) else (points, points)
+    counts = [usual if count is None else int(count) for count in given]
+    if len(counts) != 2 or min(counts) < 2 or counts[0] * counts[1] > _MOST_CELLS:
+        raise InputError(f"A map needs at least 2 points each way, and at most {_MOST_CELLS:,} in all.")
+    return [np.linspace(low, high, count) for (low, high), count in zip(limits, counts, strict=True)]
 
 
 def _contours(x: Floats, y: Floats, values: Floats, level: float) -> list[Floats]:
@@ -187,7 +134,7 @@ def _contours(x: Floats, y: Floats, values: Floats, level: float) -> list[Floats
 
 
 def _sharpened(curve: Floats, x: Floats, y: Floats, gaps: Callable[[Floats], Floats], rounds: int) -> Floats:
-    """Each point lies on an edge of the grid. The Illinois rule moves it along that edge to the very level."""
+    """Each point lies on an edge of the grid, along which the Illinois rule moves it to the level."""
     low, high = curve.copy(), curve.copy()
     for axis, grid in enumerate((x, y)):
         between = ~np.isclose(curve[:, axis, None], grid, rtol=0, atol=1e-9 * (grid[1] - grid[0])).any(axis=1)

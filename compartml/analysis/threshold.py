@@ -68,13 +68,14 @@ class Question:
             return current_value(self.definition, parameter)
         return None
 
-    def require_defined(self, heights: np.ndarray, reasons: Mapping[str, int]) -> None:
+    def require_defined(
+        self, heights: np.ndarray, reasons: Mapping[str, int], example: Mapping[str, float]
+    ) -> None:
+        """One set of values, tried alone, gives the fullest account of why there is no number anywhere."""
         if np.isnan(heights).all():
-            with suppress(InputError):
-                value_of(self.definition, self.expr)
-            raise AnalysisError(
-                f"`{self.of}` is undefined over the whole range. {next(iter(reasons), '')}".strip()
-            )
+            value_of(with_numbers(self.definition, example), self.expr)
+            reason = next(iter(reasons), "")
+            raise AnalysisError(f"`{self.of}` is undefined over the whole range. {reason}".strip())
 
 
 @dataclass(frozen=True, repr=False)
@@ -184,7 +185,7 @@ class Threshold(Result):
 def threshold(question: Question, parameter: str, limits: Sequence[float] | None) -> Threshold:
     within = question.checked_limits(parameter, limits)
     found = crossings_of(question.definition, question.expr, parameter, within, question.level)
-    question.require_defined(found.heights, found.reasons)
+    question.require_defined(found.heights, found.reasons, {parameter: float(np.median(found.grid))})
     caveats = [
         f"`{question.of}` jumps across {question.level:g} at {parameter} = {x:.7g} without taking that value."
         for x in found.jumps

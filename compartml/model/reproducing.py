@@ -83,7 +83,7 @@ class Reproducing(ModelCore):
         points: int | Sequence[int | None] | None = None,
         at: float | None = None,
     ) -> ThresholdMap:
-        """R0 over the ranges of two parameters, on a grid of `points` each way, with the curve where it is 1."""
+        """R0 over the ranges of two parameters, at `points` each way, and the curve where it is 1."""
         from compartml.analysis.level_set import threshold_map
         from compartml.analysis.threshold import Question
 

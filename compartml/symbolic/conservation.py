@@ -34,6 +34,11 @@ class Totals:
     def __len__(self) -> int:
         return len(self.pivots)
 
+    @property
+    def holds(self) -> np.ndarray:
+        """Which states are in some total."""
+        return np.count_nonzero(self.weights, axis=0) > 0
+
     def exact(self) -> list[list[Fraction]]:
         return [
             [Fraction(weight).limit_denominator(10**9) for weight in row] for row in self.weights.tolist()
@@ -105,7 +110,7 @@ def _samples(rates: Function, piece: np.ndarray, constants: Floats, times: Float
 def _is_rounding(
     rates: Function, states: Floats, constants: Floats, times: Floats, values: Floats
 ) -> np.ndarray:
-    """Rates such as `b*S - mu*S` with b and mu equal but for rounding: a nudge changes them beyond measure."""
+    """Rates such as `b*S - mu*S`, with b and mu equal but for rounding: a nudge dwarfs them."""
     nudge = 1e-6
     nudged = constants * (1 + nudge * np.random.default_rng(1).uniform(-1, 1, len(constants)))
     with np.errstate(invalid="ignore"):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from compartml.symbolic.graph import Graph, implementation
 
 Floats = NDArray[np.float64]
-STATE, CONSTANTS, TIME = 0, 1, 2
+STATE, CONSTANTS, TIME, EXTRA = 0, 1, 2, 3
 
 # Up to this many states, each entry of a Jacobian is a node. Past it, a shared total would make millions.
 _MOST_STATES_SPELLED_OUT = 60

@@ -7,7 +7,7 @@ known of their signs is in `ranges`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 
 import sympy
@@ -41,7 +41,8 @@ class SymbolicModel:
         self, expr: Expr, keep: Collection[str] = (), subject: SubjectReader | None = None
     ) -> sympy.Expr:
         """Totals, lets and forces are replaced by their definitions, but for those to `keep`."""
-        known = self._definition.structure_memo(("intermediates in sympy", frozenset(keep)), dict)
+        key = "intermediates in sympy", frozenset(keep)
+        known: dict[str, sympy.Expr] = self._definition.structure_memo(key, dict)
 
         def resolve(node: Expr) -> sympy.Expr:
             if isinstance(node, Ref):
@@ -145,9 +146,18 @@ class SymbolicModel:
             found[symbol] = value or low + share * width
         return found
 
-    def tidy(self, expression: sympy.Expr, sums: Iterable[sympy.Expr] = ()) -> sympy.Expr:
-        """The expression, fit to print. Further `sums` are kept whole beside those of the model's text."""
-        return tidy(expression, Style([*self._written_sums, *sums], self.typical))
+    def tidy(
+        self,
+        expression: sympy.Expr,
+        sums: Iterable[sympy.Expr] = (),
+        known: Mapping[sympy.Symbol, float] | None = None,
+    ) -> sympy.Expr:
+        """The expression, fit to print.
+
+        Further `sums` are kept whole beside those of the model's text. Values that are `known` for other
+        symbols decide which way round a difference is written.
+        """
+        return tidy(expression, Style([*self._written_sums, *sums], {**(known or {}), **self.typical}))
 
     @cached_property
     def _written_sums(self) -> list[sympy.Expr]:

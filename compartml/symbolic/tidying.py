@@ -7,7 +7,7 @@ differences that the author wrote, such as `1 - p`, until no term is negative, a
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -21,6 +21,7 @@ _MOST_TERMS_NESTED = 3000
 _MOST_TERMS_SEARCHED = 24
 _SPLITS_SEARCHED = 3
 _SPARE_WHOLES = 4
+_LONGEST_WITH_ROOTS = 60
 # A sum of fractions replaces a single one only when it is clearly shorter.
 _WORTH_SPREADING = 0.9
 
@@ -44,6 +45,11 @@ def tidy(expression: sympy.Expr, style: Style) -> sympy.Expr:
         return expression.func(*(tidy(part, style) for part in expression.args))
     if not has_root(expression):
         return _Tidier(expression, style).result()
+    if length(expression) > _LONGEST_WITH_ROOTS:
+        outer, hidden = with_brackets_hidden(expression, has_root)
+        if hidden:
+            values = {stand_in: value_at(part, style.typical) for stand_in, part in hidden.items()}
+            return tidy(outer, Style(style.sums, {**style.typical, **values})).xreplace(hidden)
     forms = [_Tidier(cancel(expression), style).result()]
     if expression.is_Add:
         # A root beside a fraction is often clearer than the two over one line.
@@ -55,6 +61,19 @@ def tidy(expression: sympy.Expr, style: Style) -> sympy.Expr:
 
 def has_root(expression: sympy.Expr) -> bool:
     return any(part.is_Pow for part in Field([expression]).generators)
+
+
+def with_brackets_hidden(
+    expression: sympy.Expr, hides: Callable[[sympy.Expr], bool]
+) -> tuple[sympy.Expr, dict[sympy.Symbol, sympy.Expr]]:
+    """With a dummy for each bracket that is not to be multiplied out; and what the dummies stand for."""
+    dummies: dict[sympy.Expr, sympy.Symbol] = {}
+    nodes = sympy.preorder_traversal(expression)
+    for node in nodes:
+        if node.is_Add and node is not expression and hides(node):
+            dummies.setdefault(node, sympy.Dummy())
+            nodes.skip()
+    return expression.xreplace(dummies), {dummy: part for part, dummy in dummies.items()}
 
 
 def length(expression: sympy.Basic) -> int:

@@ -32,8 +32,9 @@ def require_forces(definition: Definition) -> None:
             "No force feeds an infected compartment" if definition.forces else "The model declares no force"
         )
         raise AnalysisError(
-            f"{lack}, so nothing counts as a new infection and there is no R0. Name the force of infection, as in "
-            "`force lambda = beta * I / N`, and use it: `flow S -> I at lambda`, or `I' = lambda * S - gamma * I`."
+            f"{lack}, so nothing counts as a new infection and there is no R0. Name the force of infection, "
+            "as in `force lambda = beta * I / N`, and use it: `flow S -> I at lambda`, or "
+            "`I' = lambda * S - gamma * I`."
         )
 
 
@@ -46,12 +47,14 @@ def linearise(definition: Definition, state: Floats, constants: Floats, t: float
     names = listed(definition.state_names[k] for k in generation.infected[rough])
     if not rough_rows(with_cases(definition, state + 1, constants, JUST_ABOVE_ZERO, t)).any():
         raise AnalysisError(
-            f"R0 is undefined: the rate of {names} divides by a population that is empty in the disease-free state."
+            f"R0 is undefined: the rate of {names} divides by a population that is empty in the disease-free "
+            "state."
         )
     raise AnalysisError(
-        f"R0 is undefined: the rate of {names} is not in proportion to the infected when they are few, as with "
-        "`I^0.9` or `sqrt(I)`, so it has no derivative in the disease-free state. Use a form that is linear at "
-        "first, such as `I / (1 + a * I)`, or follow the effective reproduction number (`--until T`)."
+        f"R0 is undefined: the rate of {names} is not in proportion to the infected when they are few, as "
+        "with `I^0.9` or `sqrt(I)`, so it has no derivative in the disease-free state. Use a form that is "
+        "linear at first, such as `I / (1 + a * I)`, or follow the effective reproduction number "
+        "(`--until T`)."
     )
 
 
@@ -125,7 +128,7 @@ def failures(generation: Generation) -> list[str]:
         )
     if not matrices.entries(generation.F).any():
         found.append(
-            "F is zero: nobody can be infected in the disease-free state, or the force grows more slowly than "
-            "the number infected. A large enough outbreak may still take hold."
+            "F is zero: nobody can be infected in the disease-free state, or the force grows more slowly "
+            "than the number infected. A large enough outbreak may still take hold."
         )
     return found

@@ -52,7 +52,7 @@ class Batch:
 
 
 def r0_batch(definition: Definition, varied: Mapping[str, ArrayLike], target: Target = R0) -> Batch:
-    """The arrays broadcast, and the values have their shape. What is defined from a varied name follows it."""
+    """The arrays broadcast to the shape of the values. What is defined from a varied name follows it."""
     arrays = np.broadcast_arrays(*(np.asarray(values, float) for values in varied.values())) or [np.zeros(())]
     sets = {name: values.ravel() for name, values in zip(varied, arrays, strict=False)}
     batch = Batch(np.full(arrays[0].size, np.nan))
@@ -69,8 +69,12 @@ def can_stack(definition: Definition) -> bool:
     return not varies_in_time(definition) and len(definition.state_names) <= _MOST_STATES_STACKED
 
 
-def taken(sets: Sets, rows: np.ndarray | slice | int) -> dict[str, Floats]:
+def taken(sets: Sets, rows: np.ndarray | slice) -> dict[str, Floats]:
     return {name: values[rows] for name, values in sets.items()}
+
+
+def single(sets: Sets, row: int) -> dict[str, float]:
+    return {name: float(values[row]) for name, values in sets.items()}
 
 
 def one_by_one(
@@ -78,7 +82,7 @@ def one_by_one(
 ) -> None:
     for row in rows:
         try:
-            batch.values[row] = number(with_numbers(definition, taken(sets, row)))  # type: ignore[arg-type]
+            batch.values[row] = number(with_numbers(definition, single(sets, row)))
         except AnalysisError as error:
             batch.reasons[str(error)] += 1
         except ModelError as error:
@@ -93,7 +97,7 @@ def _fill(definition: Definition, sets: Sets, target: Target, batch: Batch) -> N
     if not can_stack(definition) or not sets:
         one_by_one(definition, sets, pending, lambda changed: known_case(changed).number(target), batch)
         return
-    seen = definition.memo("sets seen", Counter)
+    seen: Counter[Target] = definition.memo("sets seen", Counter)
     seen[target] += len(pending)
     if seen[target] >= _WORTH_A_FORMULA:
         pending = _by_formula(definition, sets, target, batch)
@@ -131,7 +135,7 @@ def _by_formula(definition: Definition, sets: Sets, target: Target, batch: Batch
 
 
 def _by_stacks(definition: Definition, sets: Sets, rows: np.ndarray, target: Target, batch: Batch) -> None:
-    """In rounds: the sets that conserve the same totals as one of them, and import infection alike, go together."""
+    """In rounds, each of which takes the sets that conserve the same totals as one of them."""
     chosen = taken(sets, rows)
     constants, starts = (
         constant_vector(definition, chosen),
@@ -142,7 +146,7 @@ def _by_stacks(definition: Definition, sets: Sets, rows: np.ndarray, target: Tar
     pending = np.flatnonzero(is_finite)
     while len(pending):
         model_row = pending[len(pending) // 2]
-        importing = preparing.arrivals(definition, constants[pending]).any(axis=1)
+        importing = preparing.arrivals(definition, constants[pending]).sum(axis=1) > 0
         if importing.any():
             pending = _stop_imports(definition, chosen, constants, pending, importing, batch)
             continue
@@ -169,10 +173,10 @@ def _stop_imports(
     importing: np.ndarray,
     batch: Batch,
 ) -> np.ndarray:
-    """Sets the parameters of import to zero in `constants`, as for a single set. Gives the rows still pending."""
+    """Zeroes the parameters of import in `constants`, as for one set. Gives the rows still pending."""
     rows = pending[importing]
     try:
-        first = with_numbers(definition, taken(sets, rows[0]))  # type: ignore[arg-type]
+        first = with_numbers(definition, single(sets, rows[0]))
         switches = preparing.import_switches(first, np.zeros(1))
     except (AnalysisError, ModelError) as error:
         batch.reasons[str(error)] += len(rows)
@@ -185,7 +189,7 @@ def _stop_imports(
 def _rests(
     definition: Definition, free: np.ndarray, system: FreeSystem, starts: Floats, constants: Floats
 ) -> tuple[Floats, np.ndarray]:
-    """Whole states, and their signs of growth. Newton's method alone serves if a sample shows one rest only."""
+    """Whole states and their signs of growth. Newton's method will do if a sample shows no rivals."""
     states, growth, slow = np.zeros(starts.shape), np.full(len(starts), -1), np.arange(len(starts))
     if not len(free):
         return states, growth
@@ -196,7 +200,7 @@ def _rests(
         if not rest.has_rivals.any() and (rest.growth < 0).any():
             spread = other_starts(system.totals, starts, constants, 1.0)[1]
             above = 2 * rest.states[rest.growth < 0].max(axis=0)
-            ends = system.newton(np.where(system.totals.weights.any(axis=0), spread, above), constants)
+            ends = system.newton(np.where(system.totals.holds, spread, above), constants)
             states[:, free] = ends
             is_stable = system.growth_sign(np.nan_to_num(ends, nan=1.0), constants) < 0
             slow = np.flatnonzero(np.isnan(ends).any(axis=1) | ~is_stable)

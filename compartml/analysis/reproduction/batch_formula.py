@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import sympy
 
-from compartml.analysis.reproduction.case import Target, known_case
+from compartml.analysis.reproduction.case import Steady, Target, known_case
 from compartml.analysis.reproduction.derivation import free_formula, number_formula
 from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.language.definition import Definition
@@ -27,11 +27,10 @@ def batch_formula(
     """Derived at the `middle` values of the names that vary. Raises AnalysisError where there is none."""
     typical = with_values(definition, middle)
     case, formula = known_case(typical), number_formula(typical, target)
-    moves_totals = len(case.free.totals) and any(
-        n.partition("[")[0] in definition.compartments for n in middle
-    )  # type: ignore[attr-defined]
-    if formula.expression is None or moves_totals or case.imports or case.free.has_rivals:  # type: ignore[attr-defined]
-        raise AnalysisError(formula.reason)
+    if formula.expression is None or not isinstance(case, Steady) or case.imports or case.free.has_rivals:
+        raise AnalysisError("No one formula serves all the sets.")
+    if len(case.free.totals) and any(name.partition("[")[0] in definition.compartments for name in middle):
+        raise AnalysisError("The formula has the initial values built in.")
     point = {**parameter_point(typical), **formula.totals}
     shown = (formula.expression, *free_formula(typical).state.values())
     conditions = [*formula.conditions, *(kept for part in shown for kept in _signs_kept(part, point))]
@@ -50,7 +49,7 @@ def batch_formula(
 
 
 def _signs_kept(expression: sympy.Expr, point: Mapping[sympy.Symbol, float]) -> Iterator[sympy.Basic]:
-    """Each difference in a formula was taken to have the sign that it has at the point, unless it is squared."""
+    """A formula takes each difference, unless it is squared, to have the sign it has at the point."""
     squared = {power.base for power in expression.atoms(sympy.Pow) if power.exp == 2}
     for part in expression.atoms(sympy.Add) - squared:
         if any(term.could_extract_minus_sign() for term in part.args):
@@ -58,7 +57,7 @@ def _signs_kept(expression: sympy.Expr, point: Mapping[sympy.Symbol, float]) -> 
 
 
 def _in_range(definition: Definition, varied: Mapping[str, float]) -> Iterator[sympy.Basic]:
-    """Proofs of sign rest on the ranges. At zero a flow is gone, and the disease-free state may be another."""
+    """Proofs of sign rest on the ranges. At zero a flow is gone, which may change the state's form."""
     model = symbolic_model(definition)
     names = {name.partition("[")[0] for name in varied}
     for name, symbol in model.parameters.items():

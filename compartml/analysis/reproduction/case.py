@@ -72,6 +72,19 @@ class Case(ABC):
     def state(self) -> Floats:
         """The disease-free state."""
 
+    @property
+    @abstractmethod
+    def solved(self) -> np.ndarray:
+        """The uninfected states that have a disease-free value."""
+
+    @property
+    def period(self) -> float | None:
+        return None
+
+    def averaged(self) -> float | None:
+        """Beside a periodic R0, that of F and V averaged over the period."""
+        return None
+
     @abstractmethod
     def number(self, target: Target = R0) -> float:
         """Raises AnalysisError, with the reason, where it does not exist."""
@@ -113,6 +126,10 @@ class Steady(Case):
     def state(self) -> Floats:
         return self.free.state
 
+    @property
+    def solved(self) -> np.ndarray:
+        return self.free.free
+
     @cached_property
     def whole(self) -> Generation:
         return assumptions.linearise(self.definition, self.state, self.free.constants)
@@ -148,7 +165,8 @@ class Steady(Case):
             constants, initial = value_derivatives(self.definition, names[start : start + _NAMES_AT_ONCE])
             leaks = slopes[0].leaks.T
             breaks = (np.abs(constants @ leaks) > 1e-9 * (np.abs(constants) @ np.abs(leaks))).any(axis=1)
-            changes = [chained(constants, s.by_constant) + chained(initial, s.by_initial) for s in slopes]
+            moves = np.hstack([constants, initial, self.free.reweighing(constants)])
+            changes = [chained(moves, np.hstack([s.by_constant, s.by_initial, s.by_total])) for s in slopes]
             found.append(np.where(breaks, np.nan, agreed(changes)))
         return np.where(
             [name.partition("[")[0] in self.imports for name in names], 0.0, np.concatenate(found)
@@ -195,8 +213,8 @@ def lacking(definition: Definition, gaps: Gaps) -> InputError:
     if gaps.parameters:
         return missing_values(definition)
     return InputError(
-        f"The equations do not fix the size of the population, and {listed(gaps.compartments)} has no initial "
-        f"value. Give one, as in `initial {gaps.compartments[0]} = 1000`."
+        f"The equations do not fix the size of the population, and {listed(gaps.compartments)} has no "
+        f"initial value. Give one, as in `initial {gaps.compartments[0]} = 1000`."
     )
 
 
@@ -227,9 +245,9 @@ def _prepared(definition: Definition) -> Case:
     assumptions.require_forces(definition)
     if varies_in_time(definition) and definition.period is None:
         raise AnalysisError(
-            "R0 is undefined, because the model changes with time. Ask for R0 with the inputs held as they are "
-            "at one time (`--at T`), or for the effective reproduction number along a run (`--until T`). If the "
-            "inputs repeat, say so in the model, as in `period 365`."
+            "R0 is undefined, because the model changes with time. Ask for R0 with the inputs held as they "
+            "are at one time (`--at T`), or for the effective reproduction number along a run "
+            "(`--until T`). If the inputs repeat, say so in the model, as in `period 365`."
         )
     if not preparing.unvalued(definition):
         return _with_values(definition, ())

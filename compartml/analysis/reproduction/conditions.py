@@ -13,6 +13,11 @@ from compartml.symbolic.solving import Point, vanishes
 from compartml.symbolic.tidying import value_at
 
 
+def shown_conditions(asked: Iterable[sympy.Basic]) -> tuple[sympy.Basic, ...]:
+    """Each once, less those that say nothing of any name."""
+    return tuple(dict.fromkeys(c for c in asked if c.free_symbols and not c.atoms(sympy.Dummy)))
+
+
 def from_choices(
     assumed: Iterable[sympy.Basic], state: Mapping[sympy.Symbol, sympy.Expr], model: SymbolicModel
 ) -> list[sympy.Basic]:

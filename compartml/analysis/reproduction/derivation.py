@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import sympy
 
 from compartml.analysis.reproduction.case import R0, Case, Steady, Target, case_of
-from compartml.analysis.reproduction.conditions import staying_finite
+from compartml.analysis.reproduction.conditions import shown_conditions, staying_finite
 from compartml.analysis.reproduction.formula import Linearised, Rows, linearised
 from compartml.analysis.reproduction.free_formula import (
     StateFormula,
@@ -22,7 +22,7 @@ from compartml.support.errors import AnalysisError
 from compartml.symbolic.budget import OutOfTime, within
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.solving import written_out
-from compartml.symbolic.tidying import length, value_at
+from compartml.symbolic.tidying import has_root, length, value_at
 
 Answer = TypeVar("Answer")
 
@@ -68,7 +68,7 @@ def budgeted(
     definition: Definition, key: Hashable, seconds: float, work: Callable[..., Answer], *more: Any
 ) -> Answer:
     """`work(definition, *more)`, once. After one failure for lack of time, no more is spent on this model."""
-    outcomes = definition.memo(("derived", seconds), dict)
+    outcomes: dict[Hashable, Any] = definition.memo(("derived", seconds), dict)
     if key not in outcomes:
         spent = next((outcome for outcome in outcomes.values() if isinstance(outcome, OutOfTime)), None)
         try:
@@ -174,20 +174,17 @@ def _number_formula(
 ) -> Formula:
     free, found = _linearised(definition, free, infected)
     radius = (found if counted is None else found.counting(counted)).radius()
-    conditions = dict.fromkeys(
-        (*free.conditions, *found.conditions, *staying_finite(radius, found.model, found.point))
-    )
-    return Formula(
-        free.closed(radius),
-        "",
-        tuple(written_out(c, free.roots) for c in conditions),
-        free.totals,
-        free.starts,
-    )
+    asked = (*free.conditions, *found.conditions, *staying_finite(radius, found.model, found.point))
+    conditions = shown_conditions(written_out(condition, free.roots) for condition in asked)
+    closed = free.closed(radius)
+    if closed != radius and not any(root is not None and has_root(root) for root in free.roots.values()):
+        closed = found.tidy(closed)
+    return Formula(closed, "", conditions, free.totals, free.starts)
 
 
 def _steps(definition: Definition, free: StateFormula, infected: Sequence[str], short: bool) -> Steps:
-    (free, found), tidy = _linearised(definition, free, infected), symbolic_model(definition).tidy
+    free, found = _linearised(definition, free, infected)
+    tidy = found.tidy
     found = replace(found, V=[[_exit_rate(entry, tidy) for entry in row] for row in found.V])
     exits: dict[sympy.Symbol, sympy.Expr] = {}
     if short:
@@ -199,7 +196,10 @@ def _steps(definition: Definition, free: StateFormula, infected: Sequence[str], 
         entered, small, radius = [], None, None
     if radius is not None and not exits and radius.free_symbols.isdisjoint(free.roots):
         radius = None
-    state = {name: free.roots.get(value, tidy(value)) for name, value in free.marked.items()}
+    shown = {name: free.shown(name) for name in free.marked}
+    state = {
+        name: value if value is None or has_root(value) else tidy(value) for name, value in shown.items()
+    }
     return Steps(
         state, [[tidy(entry) for entry in row] for row in found.F], found.V, entered, small, exits, radius
     )

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.settling import FreeSystem
-from compartml.analysis.reproduction.susceptibles import destinations, returned
+from compartml.analysis.reproduction.settling import NOTHING, FreeSystem
+from compartml.analysis.reproduction.susceptibles import destinations, recovered, returned
 from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
@@ -29,6 +29,7 @@ class Slope:
     by_initial: Floats
     # A change of constants with `leaks @ change` other than zero breaks a total that the number rests on.
     leaks: Floats
+    by_total: Floats
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,37 @@ class DiseaseFree:
         """Adds the shift of this state to the partial derivatives of a number, by the adjoint method."""
         system, state = self.system, self.state[self.free]
         pivots, weights = system.totals.pivots, system.totals.weights
-        jacobian = matrices.jacobian(system.rates, np.maximum(state, 1e-100), self.constants)
+        jacobian = matrices.jacobian(system.rates, np.maximum(state, NOTHING), self.constants)
         adjoint = by_state[self.free]
         if adjoint.any():
             adjoint = matrices.solve_vector(matrices.with_rows(jacobian, pivots, weights).T, adjoint)
         by_start = np.zeros(len(self.state) + 1)
         by_start[self.free] = adjoint[pivots] @ weights
-        adjoint[pivots] = 0
+        by_total, adjoint[pivots] = adjoint[pivots], 0
 
         def effect(rows: Floats) -> Floats:
             return system.rates.weighted_gradient(CONSTANTS, rows, state, self.constants)
 
         leaks = np.reshape([effect(total) for total in weights], (len(weights), len(self.constants)))
-        return Slope(by_constant - effect(adjoint), by_start[destinations(self.definition)], leaks)
+        return Slope(by_constant - effect(adjoint), by_start[destinations(self.definition)], leaks, by_total)
+
+    def reweighing(self, changes: Floats) -> Floats:
+        """What each change of constants adds to each total through its weights, which few models move.
+
+        They do where larvae and adults are balanced by a rate that is defined to that end.
+        """
+        shifts = np.zeros((len(changes), len(self.totals)))
+        if np.isin(self.totals.weights, (0, 1)).all():
+            return shifts
+        among, gap = numeric_model(self.definition).uninfected, returned_start(self.definition) - self.state
+        for row in np.flatnonzero(changes.any(axis=1)):
+            moved = changes[row] != 0
+            step = 1e-4 * (np.abs(self.constants[moved] / changes[row, moved]).min() or 1.0)
+            nudged = (self.constants + side * step * changes[row] for side in (-1, 1))
+            low, high = (conserved_totals(self.definition, constants, among) for constants in nudged)
+            is_alike = low.pivots.tolist() == high.pivots.tolist() == self.totals.pivots.tolist()
+            shifts[row] = (high.weights - low.weights) @ gap / (2 * step) if is_alike else np.nan
+        return shifts
 
 
 def returned_start(definition: Definition) -> Floats:
@@ -76,7 +95,7 @@ def disease_free_state(definition: Definition) -> DiseaseFree:
 def free_system(definition: Definition, totals: Totals) -> tuple[np.ndarray, FreeSystem]:
     """A tally of deaths, say, grows for ever. As nothing reads it, it is left out."""
     model = numeric_model(definition)
-    matters = model.rhs.reads() | totals.weights.any(axis=0)
+    matters = model.rhs.reads() | totals.holds
     free = model.uninfected[matters[model.uninfected]]
     within = Totals(totals.weights[:, free], np.searchsorted(free, totals.pivots))
     return free, FreeSystem(model.rhs.rows(free).on_face(free), within)
@@ -98,7 +117,7 @@ def _find(definition: Definition) -> DiseaseFree:
         raise AnalysisError(_restless(definition, free, system, start, constants))
     if is_empty:
         raise AnalysisError(DIES_OUT)
-    caveats = tuple(_caveats(definition, state, rest))
+    caveats = (*_caveats(definition, state, rest), *_immune_at_start(definition, state, totals))
     stable, rivals = bool(rest.growth[0] < 0), bool(rest.has_rivals[0])
     return DiseaseFree(definition, state, constants, totals, free, system, stable, rivals, caveats)
 
@@ -135,7 +154,7 @@ def come_to_rest(
 
 def other_starts(totals: Totals, starts: Floats, constants: Floats, unit: float) -> list[Floats]:
     """With the same totals: one start with a few in every compartment, and one with a great many."""
-    weights, bound = totals.weights, totals.weights.any(axis=0)
+    weights, bound = totals.weights, totals.holds
     are_plain = (weights >= 0).all() and (np.count_nonzero(weights, axis=0) <= 1).all()
     even = (starts @ weights.T / weights.sum(axis=1)) @ (weights > 0) if are_plain else starts
     many = 1e3 * np.abs(np.concatenate([starts, constants], axis=1)).max(axis=1, keepdims=True, initial=1)
@@ -152,22 +171,22 @@ def living_groups(definition: Definition) -> dict[str, np.ndarray]:
     return {name: numeric_model(definition).indices(members) for name, members in groups.items()}
 
 
-def _can_be_infected(definition: Definition, state: Floats, constants: Floats) -> np.ndarray:
-    """By state. Empty compartments do not settle it: the susceptibles may be written as `N - I - R`."""
+def _is_present(definition: Definition, state: Floats, constants: Floats) -> np.ndarray:
+    """Which states hold anyone or gain new cases: the susceptibles may be written as `N - I - R`."""
     model, beside = numeric_model(definition), state.copy()
     beside[..., model.infected] = JUST_ABOVE_ZERO
     # Far less than the infected themselves is what they do to each other.
-    return model.new_infections(beside, constants) > JUST_ABOVE_ZERO**1.5
+    return (state != 0) | (model.new_infections(beside, constants) > JUST_ABOVE_ZERO**1.5)
 
 
 def is_deserted(definition: Definition, state: Floats, constants: Floats) -> np.ndarray:
-    return ~(state.any(axis=-1) | _can_be_infected(definition, state, constants).any(axis=-1))
+    return np.count_nonzero(_is_present(definition, state, constants), axis=-1) == 0
 
 
 def extinct_populations(definition: Definition, state: Floats) -> list[str]:
     """The hosts of which none are left."""
     model = numeric_model(definition)
-    present = (state != 0) | _can_be_infected(definition, state, constant_vector(definition))
+    present = _is_present(definition, state, constant_vector(definition))
     members = {name: model.indices(definition.members(name)) for name in definition.populations}
     hosts = (name for name, own in members.items() if np.isin(own, model.entered).any())
     return [name for name in hosts if name in living_groups(definition) and not present[members[name]].any()]
@@ -178,6 +197,18 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     if len(quoted) > most:
         quoted[most - 1 :] = [f"{len(quoted) - most + 1} more"]
     return " and ".join(filter(None, (", ".join(quoted[:-1]), *quoted[-1:])))
+
+
+def _immune_at_start(definition: Definition, state: Floats, totals: Totals) -> list[str]:
+    """The recovered of a closed model stay so, where a reader may expect everyone to be susceptible."""
+    alone = totals.pivots[np.count_nonzero(totals.weights, axis=1) == 1]
+    names = [definition.state_names[k] for k in alone if state[k] > 0 and k in recovered(definition)]
+    if not names:
+        return []
+    return [
+        f"Those who start in {listed(names)} stay there, so the population is not wholly susceptible. "
+        "For the R0 of one that is, set that initial value to 0."
+    ]
 
 
 def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]:

@@ -1,9 +1,4 @@
-"""The effective reproduction number along a trajectory.
-
-It is the spectral radius of F V^-1 with everything held as it is at that time. Each rate is read as a
-coefficient times an infected compartment, and the coefficient is held: so totals, the susceptibles and any
-saturation keep their present values. That makes the number exactly 1 at an endemic equilibrium.
-"""
+"""The effective reproduction number along a trajectory."""
 
 from __future__ import annotations
 
@@ -16,7 +11,7 @@ import numpy as np
 from compartml.analysis.reproduction import matrices
 from compartml.analysis.reproduction.assumptions import require_forces
 from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO
-from compartml.analysis.reproduction.generation import Generation, transitions
+from compartml.analysis.reproduction.held_rates import HeldRates
 from compartml.language.declarations import Formula
 from compartml.language.definition import Definition
 from compartml.language.expression import Ref
@@ -24,14 +19,15 @@ from compartml.language.values import constant_vector
 from compartml.render.document import Caveat, Document, Name, Paragraph, Table
 from compartml.render.result import Result
 from compartml.simulation.solving import simulate
-from compartml.symbolic.function import STATE, Floats, Function
-from compartml.symbolic.numeric import NumericModel, numeric_model
+from compartml.symbolic.function import Floats
+from compartml.symbolic.numeric import numeric_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DIRECTION = 3
 _ROWS_SHOWN = 21
+_RECORD = "recorded_setting_"
+_ENTRIES_IN_A_STACK = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,17 +96,18 @@ def effective(definition: Definition, times: Sequence[float], **solver: Any) -> 
     states = np.maximum(run.values, 0)
     states[:, model.infected] = np.maximum(states[:, model.infected], JUST_ABOVE_ZERO)
     groups = [model.infected, *map(model.indices, definition.strains.values())]
-    linear = definition.structure_memo("held rates", lambda: _HeldRates(model))
-    step = 1 if len(model.states) > matrices.MOST_DENSE else max(1, 2_000_000 // len(model.states) ** 2)
+    linear = definition.structure_memo("held rates", lambda: HeldRates(model))
+    step = (
+        1
+        if len(model.states) > matrices.MOST_DENSE
+        else max(1, _ENTRIES_IN_A_STACK // len(model.states) ** 2)
+    )
     parts = [
         linear.radii(groups, *(values[k : k + step] for values in (states, constants, run.times)))
         for k in range(0, len(states), step)
     ]
     whole, *own = np.concatenate(parts, axis=1)
     return Effective(run.times, whole, dict(zip(definition.strains, own, strict=True)), definition.time_unit)
-
-
-_RECORD = "recorded_setting_"
 
 
 def _recording_settings(definition: Definition) -> Definition:
@@ -122,65 +119,3 @@ def _recording_settings(definition: Definition) -> Definition:
         domain = definition.parameters[name].domain
         outputs[_RECORD + name] = Formula(_RECORD + name, "output", Ref(name, domain.counters), domain)
     return replace(definition, outputs=outputs)
-
-
-class _HeldRates:
-    """Rates as linear functions of the infected, with coefficients that depend on the whole state."""
-
-    def __init__(self, model: NumericModel) -> None:
-        self.model, self.graph = model, model.rhs.graph
-        states = model.rhs.inputs[STATE]
-        self.direction = self.graph.inputs(len(model.infected))
-        self.seeds = dict(zip((states[k] for k in model.infected), self.direction, strict=True))
-        self.forces = set(model.function([Ref(name) for name in model.flat.forces]).outputs)
-        new, whole = model.new_infections.rows(model.infected), model.rhs.rows(model.infected)
-        self.gains = self._linear(new, blame_force=True)
-        # One who is superinfected leaves at a rate of their own compartment, though the force is another's.
-        self.entries, self.changes = (self._linear(rates, blame_force=False) for rates in (new, whole))
-
-    def radii(self, groups: Sequence[np.ndarray], states: Floats, constants: Floats, times: Floats) -> Floats:
-        idle = np.zeros(len(self.direction))
-        functions = (self.gains, self.entries, self.changes)
-        if states.shape[-1] > matrices.MOST_DENSE:
-            found = [f.sparse_by(_DIRECTION, states[0], constants[0], times[0], idle) for f in functions]
-        else:
-            found = [f.by(_DIRECTION, states, constants, times, idle) for f in functions]
-        radii = []
-        for group in groups:
-            rows = np.searchsorted(self.model.infected, group)
-            gains, entries, changes = (matrices.part(matrix, rows, rows) for matrix in found)
-            point, losses = (states, constants, times), transitions(entries, changes)
-            radii.append(Generation(self.model, point, group, gains, losses, np.ones(len(group))).radius)
-        return np.reshape(radii, (len(groups), -1))
-
-    def _linear(self, rates: Function, blame_force: bool) -> Function:
-        graph, nodes = self.graph, self.graph.needed_for(rates.outputs)
-        without = graph.substituted(nodes, dict.fromkeys(self.seeds, graph.zero))
-        vanishing = {node for node, left in zip(nodes, without, strict=True) if left == graph.zero}
-        forced, parts = set(self.forces), dict(self.seeds)
-        for node in nodes:
-            arguments = graph.arguments[node]
-            forced.update([node] if not forced.isdisjoint(arguments) else [])
-            moving = [k for k, argument in enumerate(arguments) if argument in parts]
-            if not moving:
-                continue
-            small = [k for k in moving if arguments[k] in vanishing]
-            operation = graph.operations[node]
-            if operation == "*" and small:
-                moving = [min(small, key=lambda k: (arguments[k] in forced) != blame_force)]
-            elif operation == "/":
-                moving = [k for k in moving if k == 0]
-            elif operation in ("^", "sqrt", "min", "tanh") and small and (operation != "^" or small[0] == 0):
-                vanishing.add(node)
-                secant = graph.apply("/", node, arguments[small[0]])
-                parts[node] = graph.apply("*", secant, parts[arguments[small[0]]])
-                continue
-            if (operation in ("*", "/", "-") and set(moving) & set(small)) or (
-                operation == "+" and len(small) == len(arguments)
-            ):
-                vanishing.add(node)
-            if moving:
-                parts[node] = graph.apply("+", *(graph.effect(node, k, parts[arguments[k]]) for k in moving))
-        return Function(
-            graph, (*rates.inputs, self.direction), [parts.get(node, graph.zero) for node in rates.outputs]
-        )

@@ -42,6 +42,9 @@ class Linearised:
     point: Point
     conditions: Sequence[sympy.Basic] = ()
 
+    def tidy(self, expression: sympy.Expr) -> sympy.Expr:
+        return self.model.tidy(expression, known=self.point)
+
     def counting(self, counted: Collection[str]) -> Linearised:
         """With infections elsewhere as mere steps on the way, so that the radius is a type number."""
         gains = [
@@ -66,7 +69,7 @@ class Linearised:
         field = Field(entry for row in (*self.F, *self.V) for entry in row)
         small = _small_form(field.matrix(self.F), field.matrix(self.V), field)
         names = [self.infected[k] for k in _entered(self.F)]
-        return names, [[self.model.tidy(field.expression(entry)) for entry in row] for row in small]
+        return names, [[self.tidy(field.expression(entry)) for entry in row] for row in small]
 
     def _cycle_radius(self, gains: Rows, losses: Rows) -> sympy.Expr:
         field = Field([_ROOT, *(entry for row in (*gains, *losses) for entry in row)])
@@ -74,9 +77,8 @@ class Linearised:
         if len(_entered(gains)) > 2:
             # Random numbers show at once whether any formula can exist.
             numbers = random.Random(0).sample(range(2, 10**6), len(field.generators))
-            _factors(
-                _small_form(*([[_at(e, numbers) for e in row] for row in m] for m in both), field), field
-            )
+            tried = [[[_at(entry, numbers) for entry in row] for row in matrix] for matrix in both]
+            _factors(_small_form(tried[0], tried[1], field), field)
         small = _small_form(*both, field)
         length, factors = _factors(small, field)
         roots = [self._largest_root(factor, small, field) for factor in factors]
@@ -84,7 +86,7 @@ class Linearised:
         return power ** sympy.Rational(1, length)
 
     def _largest_root(self, factor: list[sympy.Expr], small: list[list[Ratio]], field: Field) -> sympy.Expr:
-        tidy = self.model.tidy
+        tidy = self.tidy
         if len(factor) == 2:
             return tidy(-factor[1] / factor[0])
         if len(small) == 2:
@@ -171,7 +173,7 @@ def _small_form(gains: list[list[Ratio]], losses: list[list[Ratio]], field: Fiel
 
 
 def _factors(small: list[list[Ratio]], field: Field) -> tuple[int, list[list[sympy.Expr]]]:
-    """The length h of the cycles, and the coefficients of each factor that can be solved for the h-th power."""
+    """The length h of the cycles, and the coefficients of each solvable factor in the h-th power."""
     parts = characteristic(small, field)
     present = [k for k, part in enumerate(parts) if part]
     length = math.gcd(*present) or 1

@@ -56,10 +56,18 @@ class StateFormula:
         """Once one root shows, a formula reads best with a mark for every value that has a sum in it."""
         marked, roots, known = dict(self.marked), dict(self.roots), dict(self.known)
         for name, value in self.marked.items():
-            if value not in self.roots and value.has(sympy.Add, *self.roots):
+            if value != mark("dfe", name) and value.has(sympy.Add, *self.roots):
                 marked[name] = symbol = mark("dfe", name)
                 roots[symbol], known[symbol] = model.tidy(value), value_at(value, {**point, **known})
         return replace(self, marked=marked, roots=roots, known=known)
+
+    def shown(self, name: str) -> sympy.Expr | None:
+        """A compartment's value in terms of the other marks; None if it has no closed form."""
+        value = self.marked[name]
+        value = self.roots[value] if value == mark("dfe", name) else value
+        if value is not None:
+            value = written_out(value, {s: size for s, size in self.roots.items() if s.is_Dummy})
+        return None if value is None or value.atoms(sympy.Dummy) else value
 
     def closed(self, expression: sympy.Expr) -> sympy.Expr:
         """Without marks. Raises AnalysisError if it needs a root that has no closed form."""
@@ -99,17 +107,22 @@ def closed_form(
     symbols, point = list(model.states.values()), parameter_point(definition)
     totals = {name: value_at(start, point) for name, start in named.starts.items()}
     point |= totals | dict(zip(symbols, numbers.tolist(), strict=True))
-    unknowns = [symbols[k] for k in free]
-    empty = dict.fromkeys(set(symbols) - set(unknowns), sympy.S.Zero)
+    point |= {dummy: value_at(total, point) for dummy, total in named.sums.items()}
+    empty = dict.fromkeys(set(symbols) - {symbols[k] for k in free}, sympy.S.Zero)
 
     nearby = point | dict.fromkeys(empty, JUST_ABOVE_ZERO)
-    branches = {x: branch_at(model.equations[x.name], nearby, symbols) for x in unknowns}
+    branches = {symbols[k]: branch_at(model.equations[symbols[k].name], nearby, symbols) for k in free}
     imports = _imports(model, empty, point)
     rates = {x: rate.xreplace(empty | imports) for x, (rate, _) in branches.items()}
-    equations = rates | named.balances
-    solution = eliminate_near(equations.values(), unknowns, point)
-    state = empty | solution.values
+    loose = [x for x, balance in named.balances.items() if _has_passing_weights(balance, rates, model)]
+    equations = {x: equation for x, equation in (rates | named.balances).items() if x not in loose}
+    solution = eliminate_near(equations.values(), list(equations), point)
+    state = empty | {x: x for x in loose} | solution.values
 
+    found = {
+        x: root if root is None else model.tidy(root, solution.squared) for x, root in solution.roots.items()
+    }
+    roots = named.sizes | dict.fromkeys(loose) | found
     signed = [
         *solution.values.values(),
         *solution.signs,
@@ -118,25 +131,28 @@ def closed_form(
     asked = [
         *(sympy.Eq(parameter, 0) for parameter in imports),
         *(c for x in named.balances for c in conditions.balancing(rates[x].xreplace(state), model, point)),
-        *(c for part in signed for c in conditions.keeping_sign(part, model, point, solution.roots)),
+        *(c for part in signed for c in conditions.keeping_sign(part, model, point, roots)),
         *conditions.from_choices((c for _, assumed in branches.values() for c in assumed), state, model),
     ]
-    marks = named.renamed | {x: mark(kind, x.name) for x in solution.roots}
-    totals = {marks.get(name, name): size for name, size in totals.items()}
-    roots = {
-        marks[x]: root if root is None else model.tidy(root, solution.squared).xreplace(marks)
-        for x, root in solution.roots.items()
-    }
+    marks = {x: mark(kind, x.name) for x in (*loose, *found)}
+    why = solution.reason or "it rests on a total that only the initial values give"
     return StateFormula(
         {x.name: state[x].xreplace(marks) for x in symbols},
-        roots,
-        solution.reason and f"The {_WORDS[kind]} state has no closed form: {solution.reason}.",
-        totals | {marks[x]: point[x] for x in solution.roots},
+        {marks.get(x, x): root if root is None else root.xreplace(marks) for x, root in roots.items()},
+        f"The {_WORDS[kind]} state has no closed form: {why}." if None in roots.values() else "",
+        totals | {marks.get(x, x): point[x] for x in roots},
         totals,
-        {marks.get(name, name): start for name, start in named.starts.items()},
-        tuple(dict.fromkeys(written_out(condition.xreplace(marks), roots) for condition in asked)),
+        named.starts,
+        conditions.shown_conditions(written_out(condition, roots).xreplace(marks) for condition in asked),
         imports,
     )
+
+
+def _has_passing_weights(balance: sympy.Expr, rates: BySymbol, model: SymbolicModel) -> bool:
+    """Whether a total's weights are just what some expression in the parameters comes to at these values."""
+    weights = {x: balance.coeff(x) for x in rates if balance.has(x)}
+    change = sympy.Add(*(weight * rates[x] for x, weight in weights.items()))
+    return set(weights.values()) != {1} and not rational.is_zero(change.xreplace(model.definitions))
 
 
 def _imports(model: SymbolicModel, empty: BySymbol, point: Point) -> dict[sympy.Symbol, sympy.Expr]:

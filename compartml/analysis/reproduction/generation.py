@@ -75,7 +75,7 @@ class Generation:
 
     @cached_property
     def cycles(self) -> list[np.ndarray]:
-        """The groups of compartments within which infection goes round. The radius is the largest of theirs."""
+        """The groups of states within which infection goes round. The radius is the largest of theirs."""
         return [block for block in self._blocks if self._gains_in(block)]
 
     @cached_property

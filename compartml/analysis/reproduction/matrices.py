@@ -62,7 +62,7 @@ def with_rows(matrix: Matrix, rows: np.ndarray, values: Floats) -> Matrix:
     return matrix - placing @ matrix[rows] + placing @ csr_array(values)
 
 
-def solve(matrix: Matrix, right: Floats) -> Floats:
+def solve(matrix: Matrix, right: Floats) -> np.ndarray:
     """The solution for right-hand sides of shape (*batch, n, k); NaN for a matrix that is singular."""
     if not is_dense(matrix):
         return _sparse_solve(matrix, right)
@@ -92,7 +92,7 @@ def _sparse_solve(matrix: Matrix, right: Floats) -> Floats:
 
 def pattern(*matrices: Matrix) -> Matrix:
     """Where any of the matrices, or of those in a stack, is not zero."""
-    total = sum(abs(matrix) for matrix in matrices)
+    total: Matrix = sum(abs(matrix) for matrix in matrices)
     return (total != 0).any(axis=tuple(range(total.ndim - 2))) if is_dense(total) else total != 0
 
 
@@ -117,7 +117,7 @@ def eigenvalues(matrix: Floats) -> np.ndarray:
     """NaN for a matrix that is not finite."""
     if matrix.shape[-1] == 1:
         return matrix[..., 0]
-    finite = np.isfinite(matrix).all(axis=(-2, -1))[..., None]
+    finite = np.expand_dims(np.isfinite(matrix).all(axis=(-2, -1)), -1)
     return np.where(finite, np.linalg.eigvals(np.where(finite[..., None], matrix, 0)), np.nan)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection
 from functools import cached_property
 
-import numpy as np
 import sympy
 
 from compartml.analysis.reproduction.susceptibles import destinations
@@ -20,19 +19,21 @@ from compartml.symbolic.model import symbolic_model
 class NamedTotals:
     """`balances` has, for the pivot of each total, the equation that takes the place of its own.
 
-    `starts` gives each name in them in terms of the initial values. Those of the `unset` compartments are
-    stand-ins and must not show, so such a total goes by a dummy, which is `renamed` once the work is done.
+    A total that is no plain share of a population goes by a dummy, so that the digits of the initial values
+    stay out of what is shown; `sizes` says what it is. Initial values of the `unset` compartments are
+    stand-ins, which leave a size unknown. `starts` gives each population's name in the initial values.
     """
 
     def __init__(self, definition: Definition, totals: Totals, unset: Collection[str]) -> None:
         self._definition, self._model, self._unset = definition, symbolic_model(definition), unset
         self.starts: dict[sympy.Symbol, sympy.Expr] = {}
-        self.renamed: dict[sympy.Symbol, sympy.Symbol] = {}
+        self.sizes: dict[sympy.Symbol, sympy.Expr | None] = {}
+        self.sums: dict[sympy.Symbol, sympy.Expr] = {}
         self.balances: dict[sympy.Symbol, sympy.Expr] = {}
         symbols = list(self._model.states.values())
         for pivot, weights in zip(totals.pivots, totals.exact(), strict=True):
-            total = sympy.Add(*(exact(weights[k]) * symbols[k] for k in np.flatnonzero(weights)))
-            self.balances[symbols[pivot]] = total - self._size(total, symbols[pivot])
+            total = sympy.Add(*(exact(w) * x for w, x in zip(weights, symbols, strict=True) if w))
+            self.balances[symbols[pivot]] = total - self._size(total)
 
     @cached_property
     def _start(self) -> dict[sympy.Symbol, sympy.Expr]:
@@ -51,18 +52,17 @@ class NamedTotals:
         names = (name for name in flat.intermediates if name.partition("[")[0] in flat.populations)
         return {sympy.Symbol(written_name(name)): self._model.convert(Ref(name)) for name in names}
 
-    def _size(self, total: sympy.Expr, pivot: sympy.Symbol) -> sympy.Expr:
+    def _size(self, total: sympy.Expr) -> sympy.Expr:
         size, members = total.xreplace(self._start), total.free_symbols
         if size == 0:
             return size
         holding = [name for name, whole in self._populations.items() if members <= whole.free_symbols]
         name = min(holding, key=lambda each: len(self._populations[each].free_symbols), default=None)
-        whole = size if name is None else self._populations[name].xreplace(self._start)
-        share = rational.cancel(size / whole)
-        if (name is None or share != 1) and any(x.name.partition("[")[0] in self._unset for x in members):
-            name, whole, share = sympy.Dummy(), size, sympy.S.One
-            self.renamed[name] = pivot
-        if name is None:
+        if name is not None:
+            self.starts[name] = self._populations[name].xreplace(self._start)
+            size = rational.cancel(size / self.starts[name]) * name
+        if size.free_symbols and all(abs(number) == 1 for number in size.atoms(sympy.Rational)):
             return size
-        self.starts[name] = whole
-        return share * name
+        dummy, is_known = sympy.Dummy(), all(x.name.partition("[")[0] not in self._unset for x in members)
+        self.sizes[dummy], self.sums[dummy] = size if is_known else None, total
+        return dummy

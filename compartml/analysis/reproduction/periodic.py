@@ -17,7 +17,8 @@ from compartml.analysis.reproduction import assumptions, matrices
 from compartml.analysis.reproduction.case import R0, Case, Target
 from compartml.analysis.reproduction.disease_free import DIES_OUT, extinct_populations, is_deserted, listed
 from compartml.analysis.reproduction.generation import Generation, next_generation
-from compartml.analysis.reproduction.orbit import Mesh, Orbit, repeats_exactly
+from compartml.analysis.reproduction.mesh import Mesh, mesh_of
+from compartml.analysis.reproduction.orbit import Orbit
 from compartml.analysis.reproduction.schedule import repeats
 from compartml.analysis.reproduction.timing import event_label
 from compartml.analysis.reproduction.varying import current_value, with_numbers
@@ -29,7 +30,7 @@ _FIRST_STEPS = 32
 _MOST_STEPS = 8192
 _MOST_ENTRIES = 30_000_000
 _MOST_STATES = 500
-_AGREEMENT = 1e-7
+_AGREEMENT = 5e-7
 _NUDGE = 1e-4
 
 
@@ -70,6 +71,10 @@ class Periodic(Case):
         """At the start of a period, before any event."""
         return self.orbit.whole(self.orbit.start)
 
+    @property
+    def solved(self) -> np.ndarray:
+        return self.orbit.free
+
     def number(self, target: Target = R0) -> float:
         return self._refined(target).value
 
@@ -80,7 +85,7 @@ class Periodic(Case):
         return radius if np.isfinite(radius) else None
 
     def along(self, target: Target, steps: int) -> tuple[Mesh, Generation]:
-        mesh = self.orbit.mesh(steps)
+        mesh = mesh_of(self.orbit.legs, steps)
         states = mesh.states.copy()
         states[..., self.orbit.model.infected] = self._level
         generation = next_generation(
@@ -97,7 +102,7 @@ class Periodic(Case):
     @cached_property
     def _level(self) -> float:
         """How many infected to linearise at: none, unless the rates are only defined beside that."""
-        mesh = self.orbit.mesh(_FIRST_STEPS)
+        mesh = mesh_of(self.orbit.legs, _FIRST_STEPS)
         if is_deserted(self.definition, mesh.states, mesh.constants).all():
             raise AnalysisError(DIES_OUT)
         points = zip(mesh.states[::8, 0], mesh.constants[::8, 0], mesh.times[::8, 0], strict=True)
@@ -161,7 +166,7 @@ class Periodic(Case):
     @property
     def caveats(self) -> list[str]:
         found, definition = super().caveats, self.definition
-        if not repeats_exactly(definition, self.period, self.orbit.pieces):
+        if not self.orbit.repeats_exactly():
             found.append(
                 f"The inputs do not repeat every {self.period:g}. This is R0 if the first period did repeat."
             )

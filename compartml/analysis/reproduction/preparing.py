@@ -55,7 +55,7 @@ def unpeopled(definition: Definition) -> tuple[str, ...]:
     empty = [members for members in groups.values() if not start[model.indices(members)].any()]
     if not empty:
         return ()
-    bound = conserved_totals(definition, among=model.uninfected).weights.any(axis=0)
+    bound = conserved_totals(definition, among=model.uninfected).holds
     firsts = (next((name for name in members if name not in definition.infected), None) for members in empty)
     return tuple(name for name in firsts if name and bound[model.indices([name])].all())
 
@@ -74,8 +74,9 @@ def arrivals(definition: Definition, constants: Floats, t: Floats | float = 0.0)
 
 
 def import_switches(definition: Definition, times: Floats) -> tuple[str, ...]:
-    """The parameters that bring infection in from outside: those that can be zero with the least else lost."""
-    model, switches = numeric_model(definition), []
+    """The parameters that bring infection in from outside: those whose zero costs least else."""
+    model = numeric_model(definition)
+    switches: list[str] = []
     read = model.rhs.rows(model.infected).on_face(model.uninfected).reads(CONSTANTS)
     candidates = list(
         dict.fromkeys(name.partition("[")[0] for name in np.array(model.constants)[read].tolist())
@@ -95,8 +96,8 @@ def import_switches(definition: Definition, times: Floats) -> tuple[str, ...]:
             )
             raise AnalysisError(
                 f"Assumption A4 fails: {names} gains members even when nobody is infected, so there is no "
-                "disease-free state. For R0 without these imports, give their rate a parameter of its own; or, "
-                "if the source is itself infectious, list it in `infected`."
+                "disease-free state. For R0 without these imports, give their rate a parameter of its own; "
+                "or, if the source is itself infectious, list it in `infected`."
             )
         switches.append(min(harmless, key=costs.__getitem__))
     return tuple(switches)

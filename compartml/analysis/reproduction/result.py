@@ -22,6 +22,7 @@ from compartml.analysis.reproduction.case import (
     lacking,
     without_controls,
 )
+from compartml.analysis.reproduction.inquiry import Inquiry
 from compartml.language.definition import Definition
 from compartml.render.result import Result
 from compartml.support.errors import AnalysisError, InputError
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     import sympy
     from matplotlib.figure import Figure
 
-    from compartml.analysis.reproduction.derivation import Formula, Steps
     from compartml.render.document import Document
 
 
@@ -41,15 +41,13 @@ def reproduction(definition: Definition, at: float | None, budget: float, short:
         raise InputError(f"The budget must be a number of seconds, zero or more, not {budget}.")
     held = at_time(definition, at)
     case_of(held).number()
-    return Reproduction(held, at, budget, short)
+    return Reproduction(at, Inquiry(held, budget, short))
 
 
 @dataclass(frozen=True, repr=False)
 class Reproduction(Result):
-    _definition: Definition
     at: float | None
-    _budget: float
-    _short: bool
+    _inquiry: Inquiry
 
     def __repr__(self) -> str:
         return "<R0: some values are missing>" if self._case.gaps else f"<R0 = {self.value:.7g}>"
@@ -59,29 +57,29 @@ class Reproduction(Result):
 
     @property
     def value(self) -> float:
-        """The spectral radius of the next-generation matrix. Raises, naming it, if a value it needs is missing."""
-        value = self._number(R0)
+        """The spectral radius of the next-generation matrix. Raises if a value that it needs is missing."""
+        value = self._inquiry.number()
         if value is None:
             raise lacking(self._definition, self._case.gaps)
         return value
 
     @property
     def formula(self) -> sympy.Expr | None:
-        return self._formula(R0).expression
+        return self._inquiry.formula().expression
 
     @property
     def why_no_formula(self) -> str | None:
-        return self._formula(R0).reason or None
+        return self._inquiry.formula().reason or None
 
     @property
     def conditions(self) -> tuple[sympy.Basic, ...]:
         """What the formula assumes, beyond the ranges of the parameters."""
-        return self._formula(R0).conditions
+        return self._inquiry.formula().conditions
 
     @property
     def totals(self) -> dict[str, float | None]:
         """The size of each closed population that the formula names."""
-        formula, unknown = self._formula(R0), bool(self._case.gaps.compartments)
+        formula, unknown = self._inquiry.formula(), bool(self._case.gaps.compartments)
         named = formula.expression.free_symbols if formula.expression is not None else ()
         return {s.name: None if unknown else size for s, size in formula.totals.items() if s in named}
 
@@ -90,7 +88,7 @@ class Reproduction(Result):
         """The formula with a name for each total exit rate, and what those names stand for."""
         from compartml.symbolic.printing import mark
 
-        steps = self._steps(short=True)
+        steps = self._inquiry.steps(short=True)
         if steps is None or steps.radius is None:
             return None
         marks = {mark("dfe", name): value for name, value in steps.state.items()}
@@ -108,9 +106,8 @@ class Reproduction(Result):
     def dfe(self) -> dict[str, float | None]:
         """None where a value is missing, or for a compartment that only counts and so never rests."""
         case, model = self._case, numeric_model(self._definition)
-        solved = case.free.free if isinstance(case, Steady) else case.orbit.free  # type: ignore[attr-defined]
         values = np.where(
-            np.isin(np.arange(len(model.states)), [*solved, *model.infected]), case.state, np.nan
+            np.isin(np.arange(len(model.states)), [*case.solved, *model.infected]), case.state, np.nan
         )
         if case.gaps:
             values[values != 0] = np.nan
@@ -141,20 +138,21 @@ class Reproduction(Result):
         """For each population that is infected through a force; None if infection persists without it."""
         entered = numeric_model(self._definition).entered
         names = (p for p in self._definition.populations if np.isin(self._case.members_of(p), entered).any())
-        return {name: self._number(Target(population=name)) for name in names}
+        return {name: self._inquiry.number(Target(population=name)) for name in names}
 
     @property
     def strains(self) -> dict[str, dict[str, float | None]]:
         names = self._definition.strains
         return {
-            name: {"R0": self._number(Target(name)), "invasion": self._invasion(name)[0]} for name in names
+            name: {"R0": self._inquiry.number(Target(name)), "invasion": self._inquiry.invasion(name)[0]}
+            for name in names
         }
 
     @property
     def basic(self) -> float | None:
         """R0 with every control at zero; None if it does not exist."""
         if not controls_of(self._definition):
-            return self._number(R0)
+            return self._inquiry.number()
         try:
             return known_case(without_controls(self._definition)).number()
         except (AnalysisError, InputError):
@@ -162,12 +160,12 @@ class Reproduction(Result):
 
     @property
     def period(self) -> float | None:
-        return getattr(self._case, "period", None)
+        return self._case.period
 
     @property
     def averaged(self) -> float | None:
         """Beside a periodic R0, that of F and V averaged over the period."""
-        return None if self.period is None or self._case.gaps else self._case.averaged()  # type: ignore[attr-defined]
+        return None if self._case.gaps else self._case.averaged()
 
     @property
     def assumptions(self) -> list[Assumption]:
@@ -178,36 +176,45 @@ class Reproduction(Result):
 
     @property
     def caveats(self) -> list[str]:
-        held = [] if self.at is None else [
-            f"The inputs are held as they are at t = {self.at:g}. While they change, this number is no threshold."
-        ]  # fmt: skip
+        held = []
+        if self.at is not None:
+            held = [f"The inputs are held as at t = {self.at:g}. While they change, R0 is no threshold."]
         gaps = self._case.gaps
-        return [*held, *self._case.caveats, *([gaps.description()] if gaps else [])]
+        return [
+            *held,
+            *self._case.caveats,
+            *self._inquiry.invasion_caveats(),
+            *([gaps.description()] if gaps else []),
+        ]
 
     def document(self) -> Document:
         from compartml.analysis.reproduction.result_view import document
 
-        return document(self)
+        return document(self, self._inquiry)
 
     def to_dict(self) -> dict[str, Any]:
         from compartml.analysis.reproduction.result_view import facts
 
-        return facts(self)
+        return facts(self, self._inquiry)
 
     def columns(self) -> Mapping[str, Any]:
         from compartml.analysis.reproduction.result_view import numbers
 
-        rows = numbers(self)
+        rows = numbers(self, self._inquiry)
         return {"number": [row.name for row in rows], "value": [row.value for row in rows]}
 
     def plot(self) -> Figure:
         from compartml.analysis.reproduction.result_plot import plot
 
-        return plot(self)
+        return plot(self, self._inquiry)
 
     @property
     def _case(self) -> Case:
-        return case_of(self._definition)
+        return self._inquiry.case
+
+    @property
+    def _definition(self) -> Definition:
+        return self._inquiry.definition
 
     @property
     def _steady(self) -> Steady:
@@ -217,37 +224,3 @@ class Reproduction(Result):
                 "F and V change over the period. Hold the inputs at one time, with `r0(at=T)`."
             )
         return case
-
-    def _number(self, target: Target) -> float | None:
-        """With stand-ins there is still a number, if its formula shows that they play no part in it."""
-        try:
-            value = self._case.number(target)
-        except AnalysisError:
-            return None
-        if self._case.gaps:
-            from compartml.analysis.reproduction.derivation import needs_stand_ins
-
-            return None if needs_stand_ins(self._definition, self._formula(target)) else value
-        return value
-
-    def _invasion(self, strain: str) -> tuple[float | None, str]:
-        """The number, or why there is none."""
-        from compartml.analysis.invasion.numbers import invasion_number
-
-        if len(self._definition.strains) < 2 or self._case.gaps or self.period is not None:
-            return None, ""
-        try:
-            value = invasion_number(self._case.definition, strain)
-        except AnalysisError as error:
-            return None, str(error)
-        return value, "The other strains have no equilibrium to invade." if value is None else ""
-
-    def _formula(self, target: Target) -> Formula:
-        from compartml.analysis.reproduction.derivation import number_formula
-
-        return number_formula(self._definition, target, self._budget)
-
-    def _steps(self, short: bool) -> Steps | None:
-        from compartml.analysis.reproduction.derivation import steps_to_r0
-
-        return steps_to_r0(self._definition, self._budget, short)

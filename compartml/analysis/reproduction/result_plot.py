@@ -13,14 +13,15 @@ from compartml.analysis.reproduction.result_view import numbers
 from compartml.render import plots
 
 if TYPE_CHECKING:
+    from compartml.analysis.reproduction.inquiry import Inquiry
     from compartml.analysis.reproduction.result import Reproduction
 
 
-def plot(result: Reproduction) -> Figure:
-    case = known_case(result._definition)
+def plot(result: Reproduction, inquiry: Inquiry) -> Figure:
+    case = known_case(inquiry.definition)
     if isinstance(case, Periodic):
         return _through_the_period(case)
-    values = {row.name: row.value for row in numbers(result) if row.value is not None}
+    values = {row.name: row.value for row in numbers(result, inquiry) if row.value is not None}
     with plots.new_figure(size=(6.4, 1.1 + 0.38 * len(values))) as (figure, axes):
         plots.bar_chart(axes, values)
         for bar in axes.patches:

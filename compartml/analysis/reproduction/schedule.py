@@ -67,8 +67,8 @@ def _phases(definition: Definition, event: Event, period: float) -> list[float]:
     count = round(period / gap)
     if not (1 <= count <= _MOST_CUTS and np.isclose(count * gap, period, rtol=1e-9)):
         raise AnalysisError(
-            f"`{event_label(event)}` repeats every {gap:g}, which does not fit the period, {period:g}. Declare a "
-            f"period that is a whole multiple of it, at most {_MOST_CUTS} times."
+            f"`{event_label(event)}` repeats every {gap:g}, which does not fit the period, {period:g}. "
+            f"Declare a period that is a whole multiple of it, at most {_MOST_CUTS} times."
         )
     firsts = (float(evaluate(definition, time)) % gap for time in event.times)
     return [first + k * gap for first in firsts for k in range(count)]

@@ -17,9 +17,9 @@ from compartml.symbolic.conservation import Totals
 from compartml.symbolic.function import CONSTANTS, Floats, Function
 
 # Stands for zero while solving, so that a share such as M / (M + F) of an empty population has a value.
-_NOTHING = 1e-100
+NOTHING = 1e-100
 _NO_RATE = 1e-80
-_BOUNDLESS = 1e60
+BOUNDLESS = 1e60
 _MOST_STEPS = 1500
 _MOST_NEWTON_STEPS = 30
 _STEP_ERROR = 0.15
@@ -40,7 +40,7 @@ class FreeSystem:
 
     def jacobian(self, states: Floats, constants: Floats) -> Matrix:
         """A stack, unless there is one row of a large model."""
-        states = np.maximum(states, _NOTHING)
+        states = np.maximum(states, NOTHING)
         if len(states) == 1 and states.shape[-1] > matrices.MOST_DENSE:
             return matrices.jacobian(self.rates, states[0], constants[0])
         return self.rates.by_state(states, constants)
@@ -89,7 +89,7 @@ class FreeSystem:
 
     @staticmethod
     def _nudges(constants: Floats) -> Floats:
-        return np.random.default_rng(0).uniform(0, 1, constants.shape[-1])
+        return np.random.default_rng(0).random(int(constants.shape[-1]))
 
     def newton(self, starts: Floats, constants: Floats) -> Floats:
         """The non-negative equilibrium that Newton's method reaches from each start, or NaN."""
@@ -97,7 +97,7 @@ class FreeSystem:
         active = np.arange(len(starts))
         for _ in range(_MOST_NEWTON_STEPS):
             x, c = states[active], constants[active]
-            rates = self.rates(np.maximum(x, _NOTHING), c)
+            rates = self.rates(np.maximum(x, NOTHING), c)
             change = self.step(-self.jacobian(x, c), rates)
             change[(np.abs(rates) < _NO_RATE).all(axis=1)] = 0
             noise = 1e-14 * np.abs(x).max(axis=1, keepdims=True, initial=0) + _NO_RATE
@@ -105,7 +105,7 @@ class FreeSystem:
             moved = x + change
             emptied = moved <= 1e-9 * x + np.where(done[:, None], noise, _NO_RATE)
             # Emptying a compartment that is far from empty would change a total.
-            lost = ((moved < -1e-6 * x.max(axis=1, keepdims=True, initial=0)) & self._in_totals).any(axis=1)
+            lost = ((moved < -1e-6 * x.max(axis=1, keepdims=True, initial=0)) & self.totals.holds).any(axis=1)
             states[active] = np.where(
                 emptied & (~done[:, None] | self._stay_empty(moved, emptied, c)), 0, moved
             )
@@ -115,13 +115,9 @@ class FreeSystem:
                 break
         return found
 
-    @cached_property
-    def _in_totals(self) -> np.ndarray:
-        return self.totals.weights.any(axis=0)
-
     def _stay_empty(self, states: Floats, emptied: np.ndarray, constants: Floats) -> np.ndarray:
         """Tells rounding in place of zero from a compartment that is truly tiny."""
-        return np.abs(self.rates(np.where(emptied, _NOTHING, states), constants)) < _NO_RATE
+        return np.abs(self.rates(np.where(emptied, NOTHING, states), constants)) < _NO_RATE
 
     def settle(self, starts: Floats, constants: Floats, unit: float) -> tuple[Floats, Floats]:
         """Where each start comes to rest, or NaN; and how far each got. `unit` is a small population."""
@@ -133,7 +129,7 @@ class FreeSystem:
             with np.errstate(all="ignore"):
                 near = self._advance(states, steps, active, constants[active], 1e-6 * unit)
                 found[active[near]] = self.newton(states[active[near]], constants[active[near]])
-            going = np.isnan(found[active]).any(axis=1) & (states[active].max(axis=1) < _BOUNDLESS)
+            going = np.isnan(found[active]).any(axis=1) & (states[active].max(axis=1) < BOUNDLESS)
             active = active[going & (steps[active] > 1e-200) & (steps[active] < 1e40)]
             if not len(active):
                 break
@@ -144,7 +140,7 @@ class FreeSystem:
     ) -> np.ndarray:
         """Try one step for each active row, in place. Tells which were already near an equilibrium."""
         x = states[active]
-        rates, jacobian = self.rates(np.maximum(x, _NOTHING), c), self.jacobian(x, c)
+        rates, jacobian = self.rates(np.maximum(x, NOTHING), c), self.jacobian(x, c)
         distance = np.abs(self.step(-jacobian, rates))
         near = (distance <= _NEAR * x + small).all(axis=1) | (np.abs(rates) < _NO_RATE).all(axis=1)
 
@@ -159,7 +155,7 @@ class FreeSystem:
         speed = (1 / h)[:, None, None] if matrices.is_dense(jacobian) else 1 / h[0]
         matrix = matrices.identity_like(jacobian) * speed - jacobian
         moved = np.where(loose, x + self.step(matrix, rates), 0)
-        bend = self.step(matrix, self.rates(np.maximum(moved, _NOTHING), c) * loose - rates) / 2
+        bend = self.step(matrix, self.rates(np.maximum(moved, NOTHING), c) * loose - rates) / 2
         error = (np.abs(bend) / (np.maximum(x, moved) + small)).max(axis=1) / _STEP_ERROR
         error = np.where((moved >= -small).all(axis=1) & np.isfinite(error), error, 16)
         states[active] = np.where((error <= 1)[:, None], np.maximum(moved, 0), x)

@@ -18,11 +18,26 @@ def destinations(definition: Definition) -> np.ndarray:
     """For each state, where its initial value goes. -1 is nowhere, as for a pathogen in the water."""
 
     def build() -> np.ndarray:
-        position = numeric_model(definition).position
-        origins = _Origins(expand(definition))
+        position, origins = numeric_model(definition).position, _origins(definition)
         return np.array([position.get(origins.susceptible(name) or "", -1) for name in position], np.intp)
 
     return definition.structure_memo("susceptibles", build)
+
+
+def recovered(definition: Definition) -> set[int]:
+    """The uninfected states that the infected move to, and that nobody is infected from."""
+
+    def build() -> set[int]:
+        origins, position = _origins(definition), numeric_model(definition).position
+        fed = {name for name, sources in origins.sources.items() if not sources.isdisjoint(origins.infected)}
+        feeding = set().union(*(origins.sources[name] for name in origins.infected))
+        return {position[name] for name in fed - feeding - origins.infected}
+
+    return definition.structure_memo("recovered", build)
+
+
+def _origins(definition: Definition) -> _Origins:
+    return definition.structure_memo("origins", lambda: _Origins(expand(definition)))
 
 
 def returned(definition: Definition, initial: Floats) -> Floats:
@@ -87,7 +102,7 @@ class _Origins:
         for name, names in losses.items():
             for force in names.intersection(self.flat.forces):
                 losers[force].add(name)
-        for name in self.infected & terms.keys():
+        for name in terms:
             for gain in (term for term in terms[name] if not isinstance(term, Negate)):
                 found = (
                     self._infected_by(gain, losers)

@@ -95,8 +95,8 @@ def _lasting_value(definition: Definition, action: Assignment, time: float) -> E
     reached = definition.reached_from(action.value)
     if not reached.isdisjoint(definition.compartments):
         raise AnalysisError(
-            f"An event sets `{action.target.name}` from the state, so its later value is known only from a run. "
-            "Ask for the effective reproduction number along one (`--until T`)."
+            f"An event sets `{action.target.name}` from the state, so its later value is known only from a "
+            "run. Ask for the effective reproduction number along one (`--until T`)."
         )
     is_lasting = reached <= definition.constants.keys() - definition.assigned_parameters
     if is_lasting and not mentions_time(action.value):

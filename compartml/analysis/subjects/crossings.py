@@ -18,7 +18,7 @@ _MOST_SUSPECTS = 12
 
 @dataclass(frozen=True)
 class Crossings:
-    """`values` are where the level is met, and `jumps` where it is leapt. The scan is `heights` over `grid`."""
+    """The level is met at the `values` and leapt at the `jumps`. The scan is `heights` over `grid`."""
 
     values: tuple[float, ...]
     rising: tuple[bool, ...]
@@ -56,7 +56,9 @@ def find_crossings(function: Callable[[Floats], Batch], grid: Floats, level: flo
 
     sides = np.sign(heights - level)
     found = {
-        float(grid[k]): _is_rising(sides, k) for k in np.flatnonzero(sides == 0) if _is_isolated(sides, k)
+        float(grid[k]): _is_rising(sides, k)
+        for k in np.flatnonzero(sides == 0).tolist()
+        if _is_isolated(sides, k)
     }
     jumps = []
     for k in np.flatnonzero(sides[:-1] * sides[1:] < 0):
@@ -78,7 +80,7 @@ def _is_rising(sides: Floats, k: int) -> bool:
 
 
 def _suspects(gaps: Floats, grid: Floats) -> np.ndarray:
-    """Intervals that may hide a crossing: at the edge of where it is defined, and beside a turn towards it."""
+    """Intervals that may hide a crossing: where it stops being defined, and beside a turn towards it."""
     edges = np.isnan(gaps[:-1]) != np.isnan(gaps[1:])
     # Zero itself is often a case apart, with nothing between it and the next point.
     edges &= ~(np.isnan(gaps) & (grid == 0))[:-1]

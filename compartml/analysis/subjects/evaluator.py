@@ -29,12 +29,11 @@ from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Subject, walk
 from compartml.language.values import bounds, constant_vector, value_derivatives
 from compartml.support.errors import AnalysisError
-from compartml.symbolic.function import CONSTANTS, STATE, Floats
+from compartml.symbolic.function import CONSTANTS, EXTRA, STATE, Floats
 
 if TYPE_CHECKING:
     from compartml.analysis.reproduction.derivation import Formula
 
-_SUBJECTS = 3  # the argument of a reading's function that holds their values
 _NUDGE = 1e-5
 
 
@@ -187,7 +186,7 @@ def _gradient(definition: Definition, reading: Reading, names: Sequence[str], en
         total += (_endemic_shift if endemic else _free_shift)(definition, by_state, names)
     if reading.subjects:
         inner = np.array([_subject_gradient(definition, subject, names) for subject in reading.subjects])
-        total += chained(function.by(_SUBJECTS, *point)[0], inner.T)
+        total += chained(function.by(EXTRA, *point)[0], inner.T)
     return total
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import sympy
@@ -32,11 +34,12 @@ from compartml.analysis.subjects.reading import (
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Subject
 from compartml.support.errors import AnalysisError
+from compartml.symbolic import rational
 from compartml.symbolic.conservation import conserved_totals
 from compartml.symbolic.conversion import exact
 from compartml.symbolic.model import symbolic_model
-from compartml.symbolic.solving import branch_at, solve_near
-from compartml.symbolic.tidying import length
+from compartml.symbolic.solving import Point, branch_at, solve_near
+from compartml.symbolic.tidying import length, value_at, with_brackets_hidden
 
 __all__ = ["BUDGET", "crossing_formula", "elasticity_formulas", "expression_formula"]
 
@@ -50,7 +53,7 @@ def expression_formula(definition: Definition, expr: Expr, seconds: float) -> Fo
         return lacking
     try:
         free = free_formula(definition, seconds) if reading.reads_state else None
-        sources = [*parts.values(), *([free] if free else [])]
+        sources: list[Formula | StateFormula] = [*parts.values(), *([free] if free else [])]
         known = {subject: part.expression for subject, part in parts.items()}
         combined = budgeted(
             definition, ("formula", whole), seconds, _combined, whole, known, free.state if free else {}
@@ -234,6 +237,39 @@ def _solved(definition: Definition, formula: Formula, name: str, value: float, l
     point = {**parameter_point(with_numbers(definition, {name: value})), **formula.totals}
     moving = _moving_with(definition, parameter, formula)
     smooth, assumed = branch_at(formula.expression, point)
-    solution = solve_near([smooth.xreplace(moving) - exact(level)], [parameter], point).values[parameter]
-    conditions = (*formula.conditions, *(c.xreplace({smooth: exact(level)}) for c in assumed))
-    return replace(formula, expression=symbolic_model(definition).tidy(solution), conditions=conditions)
+    equation, hidden = _simplest_equation(smooth.xreplace(moving), exact(level), parameter, point)
+    point |= {dummy: value_at(part, point) for dummy, part in hidden.items()}
+    solution = solve_near([equation], [parameter], point).values[parameter]
+    tidy = partial(symbolic_model(definition).tidy, known=point)
+    written = tidy(solution).xreplace({d: part if part.is_Add else tidy(part) for d, part in hidden.items()})
+    conditions = (*formula.conditions, *(_at_level(condition, smooth, level) for condition in assumed))
+    return replace(formula, expression=written, conditions=conditions)
+
+
+def _at_level(condition: sympy.Basic, expression: sympy.Expr, level: float) -> sympy.Basic:
+    """That the leading strain leads means, where it is at the level, that the other is below it."""
+    is_leading = condition.is_Relational and condition.lhs == expression
+    return condition.func(exact(level), condition.rhs).reversed if is_leading else condition
+
+
+def _simplest_equation(
+    expression: sympy.Expr, level: sympy.Expr, unknown: sympy.Symbol, point: Point
+) -> tuple[sympy.Expr, dict[sympy.Symbol, sympy.Expr]]:
+    """`expression - level` or an equivalent, with dummies for the brackets that the unknown is not in.
+
+    Where the unknown is only in a square, as a biting rate is, the root of that square is taken first.
+    """
+    if expression.is_Pow and expression.exp.is_Rational and expression.exp.p == 1:
+        expression, level = expression.base, level**expression.exp.q
+    outer, hidden = with_brackets_hidden(expression, lambda bracket: not bracket.has(unknown))
+    size, parts = rational.factors(outer)
+    shared = math.gcd(*(power for part, power in parts if part.has(unknown)))
+    if shared < 2:
+        return outer - level, hidden
+    if all(power < 0 for part, power in parts if part.has(unknown)):
+        size, parts, level = 1 / size, [(part, -power) for part, power in parts], 1 / level
+    rest = sympy.Mul(size, *(part**power for part, power in parts if not part.has(unknown)))
+    base = sympy.Mul(*(part ** (power // shared) for part, power in parts if part.has(unknown)))
+    side = 1 if value_at(base.xreplace(hidden), point) > 0 else -1
+    target, root = sympy.Dummy(), (level * side**shared / rest.xreplace(hidden)) ** sympy.Rational(1, shared)
+    return base - side * target, {**hidden, target: root}

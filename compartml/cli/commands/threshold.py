@@ -33,6 +33,6 @@ def command(model: Model, vary: tuple[Vary, ...], output: Output, **question: An
     """
     ranges: dict[str, Any] = {each.name: None if each.low is None else (each.low, each.high) for each in vary}
     if len(vary) == 1:
-        output.emit(model.threshold(*ranges, *ranges.values(), **question))
+        output.emit(model.threshold(vary[0].name, ranges[vary[0].name], **question))
     else:
         output.emit(model.threshold_map(ranges, points=[each.count for each in vary], **question))

@@ -1,0 +1,92 @@
+"""F and V in the midst of an epidemic.
+
+Each rate is read as a coefficient times an infected compartment, and the coefficient is held: totals, the
+susceptibles and any saturation keep their present values. A Jacobian would let them move with the infected,
+and the radius would not be 1 at an endemic equilibrium.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from compartml.analysis.reproduction import matrices
+from compartml.analysis.reproduction.generation import Generation, transitions
+from compartml.language.expression import Ref
+from compartml.symbolic.function import EXTRA, STATE, Floats, Function
+from compartml.symbolic.numeric import NumericModel
+
+_ZERO_AT_ZERO = ("sqrt", "tanh", "min", "^")
+
+
+class HeldRates:
+    def __init__(self, model: NumericModel) -> None:
+        self._model, self._graph = model, model.rhs.graph
+        self._infected = [model.rhs.inputs[STATE][k] for k in model.infected]
+        self._direction = self._graph.inputs(len(model.infected))
+        self._forces = model.function([Ref(name) for name in model.flat.forces]).outputs
+        new, whole = model.new_infections.rows(model.infected), model.rhs.rows(model.infected)
+        # Superinfection is a product of two infected compartments. Who enters is the force's doing, but who
+        # leaves does so at a rate of their own compartment.
+        self._functions = (
+            self._linear(new, blame_force=True),
+            self._linear(new, blame_force=False),
+            self._linear(whole, blame_force=False),
+        )
+
+    def radii(self, groups: Sequence[np.ndarray], states: Floats, constants: Floats, times: Floats) -> Floats:
+        """A row for each group of infected states, a column for each time. A large model takes one time."""
+        idle = np.zeros(len(self._direction))
+        if states.shape[-1] > matrices.MOST_DENSE:
+            found = [f.sparse_by(EXTRA, states[0], constants[0], times[0], idle) for f in self._functions]
+        else:
+            found = [f.by(EXTRA, states, constants, times, idle) for f in self._functions]
+        radii = []
+        for group in groups:
+            rows = np.searchsorted(self._model.infected, group)
+            gains, entries, changes = (matrices.part(matrix, rows, rows) for matrix in found)
+            point, losses = (states, constants, times), transitions(entries, changes)
+            radii.append(Generation(self._model, point, group, gains, losses, np.ones(len(group))).radius)
+        return np.reshape(radii, (len(groups), -1))
+
+    def _linear(self, rates: Function, blame_force: bool) -> Function:
+        """The rates as a linear function of one more argument, which stands for the infected."""
+        graph = self._graph
+        parts = dict(zip(self._infected, self._direction, strict=True))
+        vanishing, forced = set(self._infected), set(self._forces)
+        for node in graph.needed_for(rates.outputs):
+            arguments = graph.arguments[node]
+            if not forced.isdisjoint(arguments):
+                forced.add(node)
+            moving = [k for k, argument in enumerate(arguments) if argument in parts]
+            small = [k for k in moving if arguments[k] in vanishing]
+            small.sort(key=lambda k: (arguments[k] in forced) != blame_force)
+            if moving and self._vanishes(node, small):
+                vanishing.add(node)
+            if effects := self._effects(node, moving, small, parts):
+                parts[node] = graph.apply("+", *effects)
+        outputs = [parts.get(node, graph.zero) for node in rates.outputs]
+        return Function(graph, (*rates.inputs, self._direction), outputs)
+
+    def _vanishes(self, node: int, small: list[int]) -> bool:
+        """Whether it is zero with nobody infected, given which of its arguments are."""
+        operation, arguments = self._graph.operations[node], self._graph.arguments[node]
+        if operation in ("+", "if"):
+            values = range(operation == "if", len(arguments))
+            return all(k in small or arguments[k] == self._graph.zero for k in values)
+        return (
+            0 in small if operation in ("/", "^") else bool(small) and operation in ("*", "-", *_ZERO_AT_ZERO)
+        )
+
+    def _effects(self, node: int, moving: list[int], small: list[int], parts: dict[int, int]) -> list[int]:
+        graph = self._graph
+        operation, arguments = graph.operations[node], graph.arguments[node]
+        if operation in _ZERO_AT_ZERO and self._vanishes(node, small):
+            secant = graph.apply("/", node, arguments[small[0]])
+            return [graph.apply("*", secant, parts[arguments[small[0]]])]
+        if operation == "*" and small:
+            moving = small[:1]
+        elif operation == "/":
+            moving = [k for k in moving if k == 0]
+        return [graph.effect(node, k, parts[arguments[k]]) for k in moving]

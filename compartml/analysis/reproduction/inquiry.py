@@ -1,0 +1,68 @@
+"""The questions behind an R0 result, each answered when it is first asked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from compartml.analysis.reproduction.case import R0, Case, Target, case_of
+from compartml.language.definition import Definition
+from compartml.support.errors import AnalysisError
+
+if TYPE_CHECKING:
+    from compartml.analysis.reproduction.derivation import Formula, Steps
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    definition: Definition
+    budget: float
+    short: bool
+
+    @property
+    def case(self) -> Case:
+        return case_of(self.definition)
+
+    def number(self, target: Target = R0) -> float | None:
+        """With stand-ins there is still a number, if its formula shows that they play no part in it."""
+        try:
+            value = self.definition.memo(("number", target), lambda: self.case.number(target))
+        except AnalysisError:
+            return None
+        if self.case.gaps:
+            from compartml.analysis.reproduction.derivation import needs_stand_ins
+
+            return None if needs_stand_ins(self.definition, self.formula(target)) else value
+        return value
+
+    def invasion(self, strain: str) -> tuple[float | None, str]:
+        """The number, or why there is none."""
+        if len(self.definition.strains) < 2 or self.case.gaps or self.case.period is not None:
+            return None, ""
+        from compartml.analysis.invasion.numbers import invasion_number
+
+        try:
+            value = invasion_number(self.case.definition, strain)
+        except AnalysisError as error:
+            return None, str(error)
+        return value, "None: the other strains have no equilibrium to invade" if value is None else ""
+
+    def invasion_caveats(self) -> list[str]:
+        invading = [strain for strain in self.definition.strains if self.invasion(strain)[0] is not None]
+        if not invading:
+            return []
+        from compartml.analysis.invasion.numbers import invasion_caveats
+
+        return list(
+            dict.fromkeys(c for strain in invading for c in invasion_caveats(self.case.definition, strain))
+        )
+
+    def formula(self, target: Target = R0) -> Formula:
+        from compartml.analysis.reproduction.derivation import number_formula
+
+        return number_formula(self.definition, target, self.budget)
+
+    def steps(self, short: bool) -> Steps | None:
+        from compartml.analysis.reproduction.derivation import steps_to_r0
+
+        return steps_to_r0(self.definition, self.budget, short)
