@@ -126,7 +126,7 @@ class Simulating(ModelCore):
         threads: int | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> StochasticRuns:
-        """Random runs in whole individuals, by Gillespie's "exact" method or by "tau"-leaping. Needs a compiler.
+        """Random runs in whole individuals, by Gillespie's "exact" method or by "tau"-leaping.
 
         Extinction counts as early before `outbreak` infections: by default, the population to the power 2/3.
         """

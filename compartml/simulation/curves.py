@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from compartml.simulation.runs import Runs
     from compartml.simulation.trajectory import Trajectory
 
-MOST_CURVES = 24
+_MOST_CURVES = 24
 _MOST_PANELS = 12
-_SAMPLES = 5
+_MOST_SAMPLED = 100
 _MOST_STRATA_DRAWN = 200
 _LOG_DECADES = 10
 # Below this share of the highest curve beside it, a curve would lie flat on the axis.
@@ -55,9 +55,16 @@ def draw_trajectory(run: Trajectory, names: Sequence[str], log: bool) -> Figure:
                 panel.legend(
                     handlelength=1.2, ncols=1 + (len(members) > 4), columnspacing=1, labelspacing=0.25
                 )
-            _scale(panel, title if len(members) > 1 else label(members[0]), log)
+            _scale(panel, title if len(members) > 1 else _heading(definition, members[0]), log)
+            if not log and -1e-6 * panel.dataLim.y1 < min(panel.dataLim.y0, 0):
+                panel.set_ylim(0, 1.05 * panel.dataLim.y1)
         _label_time(figure, axes, definition)
         return figure
+
+
+def _heading(definition: Definition, name: str) -> str:
+    is_sum = name in definition.compartments and definition.compartments[name].dimensions
+    return f"{label(name)}, all strata" if is_sum else label(name)
 
 
 def _color(definition: Definition, name: str) -> str | None:
@@ -101,7 +108,7 @@ def _groups(run: Trajectory, log: bool) -> list[tuple[str, list[str]]]:
 def run_labels(settings: Mapping[str, np.ndarray]) -> list[str]:
     """What tells each run from the others; nothing if there are too many to tell apart."""
     count = len(next(iter(settings.values())))
-    if count > MOST_CURVES:
+    if count > _MOST_CURVES:
         return []
     differing = [(name, column) for name, column in settings.items() if count == 1 or np.ptp(column) != 0][:3]
     names = [label(name.removesuffix("(0)")) + "(0)" * name.endswith("(0)") for name, _ in differing]
@@ -111,33 +118,43 @@ def run_labels(settings: Mapping[str, np.ndarray]) -> list[str]:
     ]
 
 
-def draw_runs(runs: Runs, names: Sequence[str], log: bool, labels: Sequence[str]) -> Figure:
-    """A curve for each run if they have `labels`, and otherwise their spread."""
+def draw_runs(
+    runs: Runs, names: Sequence[str], log: bool, draw: Callable[[Axes, np.ndarray, np.ndarray], None]
+) -> Figure:
+    """A panel for each name, on which `draw` is given the times and a table of runs x times."""
     names = names or summary_names(runs._definition, _MOST_PANELS)
     with panels(len(names), sharex=True) as (figure, axes):
         for panel, name in zip(axes, names, strict=True):
-            if labels:
-                for series, text, shade in zip(runs[name], labels, shades(len(labels)), strict=True):
-                    panel.plot(runs.times, series, color=shade, label=text, linewidth=1.4)
-            else:
-                _draw_spread(panel, runs.times, runs[name])
-            _scale(panel, label(name), log)
+            draw(panel, runs.times, runs[name])
+            _scale(panel, _heading(runs._definition, name), log)
         _label_time(figure, axes, runs._definition)
         _add_legend(figure)
         return figure
 
 
-def _draw_spread(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
+def draw_family(labels: Sequence[str], panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
+    for series, text, shade in zip(table, labels, shades(len(labels)), strict=True):
+        panel.plot(times, series, color=shade, label=text, linewidth=1.4)
+
+
+def draw_sample(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
+    """Single runs. Bands would fill the gap between the outbreaks that die out and those that take off."""
+    shown = table[:_MOST_SAMPLED]
+    text = f"{len(shown)} of {len(table):,} runs" if len(table) > len(shown) else "Runs"
+    for index, series in enumerate(shown):
+        named = text if index == 0 and len(table) > 1 else None
+        panel.plot(times, series, color=BLUE, linewidth=0.7, alpha=max(0.2, len(shown) ** -0.4), label=named)
+    if len(table) > 1:
+        panel.plot(times, table.mean(axis=0), color=INK, label="Mean")
+
+
+def draw_bands(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # every run may have failed
         lowest, low, median, high, highest = np.nanquantile(table, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
     panel.plot(times, median, color=BLUE, label="Median", zorder=3)
     panel.fill_between(times, low, high, color=BLUE, alpha=0.3, linewidth=0, label="50% of runs")
     panel.fill_between(times, lowest, highest, color=BLUE, alpha=0.13, linewidth=0, label="95% of runs")
-    for index, series in enumerate(table[:_SAMPLES]):
-        panel.plot(
-            times, series, color=INK, linewidth=0.45, alpha=0.5, label=None if index else "Single runs"
-        )
 
 
 def draw_phase(x: str, y: str, across: np.ndarray, up: np.ndarray, labels: Sequence[str]) -> Figure:
@@ -168,8 +185,6 @@ def _scale(panel: Axes, name: str, log: bool) -> None:
     if log and top > 0:
         panel.set_yscale("log", nonpositive="mask")
         panel.set_ylim(bottom=max(panel.get_ylim()[0], top / 10**_LOG_DECADES), top=2 * top)
-    elif top > 0 and panel.dataLim.y0 > -1e-6 * top:
-        panel.set_ylim(0, 1.05 * top)
 
 
 def _label_time(figure: Figure, axes: list[Axes], definition: Definition) -> None:

@@ -20,25 +20,21 @@ _LOST, _RESOLVED = 100, 10_000
 
 def doubts(definition: Definition, times: np.ndarray, values: np.ndarray, atol: float) -> Iterator[str]:
     """`values` is times x compartments, after any leading axis of runs. Only members of populations count."""
-    members = [
-        column
-        for name in definition.populations
-        if definition.members(name)
-        for column in place(definition, name)[1]
-    ]
+    populations = [name for name in definition.populations if definition.members(name)]
+    members = [column for name in populations for column in place(definition, name)[1]]
     names, counts = [definition.state_names[column] for column in members], values[..., members]
     largest = np.fmax.reduce(np.abs(counts), axis=(-2, -1), keepdims=True, initial=1)
     if found := _first(counts < -_NEGATIVE_SHARE * largest, names, times):
         yield (
-            f"{found[0]} is negative at t = {found[1]:g}. Either a flow or an event takes more than is there, "
-            "or the tolerances are too loose."
+            f"{found[0]} is negative at t = {found[1]:g}. Either a flow or an event takes more than is "
+            "there, or the tolerances are too loose."
         )
     resolved = counts > _RESOLVED * atol
     lost = _so_far(resolved) & (np.abs(counts) < _LOST * atol) & (counts != 0)
     if found := _first(_so_far(lost) & resolved, names, times):
         yield (
-            f"{found[0]} fell to the level of `atol` and grew again by t = {found[1]:g}. If it grew from what "
-            "was left, what follows may be inaccurate: repeat with a smaller `atol`, such as 1e-30."
+            f"{found[0]} fell to the level of `atol` and grew again by t = {found[1]:g}. If it grew from "
+            "what was left, what follows may be inaccurate: repeat with a smaller `atol`, such as 1e-30."
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,9 +73,10 @@ class Ensemble(Runs):
 
     def plot(self, names: str | Sequence[str] = (), *, log: bool = False) -> Figure:
         """A panel for each compartment and output, or each of `names`: a curve a run, or bands for many."""
-        from compartml.simulation.curves import draw_runs, run_labels
+        from compartml.simulation.curves import draw_bands, draw_family, draw_runs, run_labels
 
-        return draw_runs(self, listed(names), log, run_labels(self._settings()))
+        labels = run_labels(self._settings())
+        return draw_runs(self, listed(names), log, partial(draw_family, labels) if labels else draw_bands)
 
     def plot_phase(self, x: str, y: str) -> Figure:
         """`y` against `x` for every run."""

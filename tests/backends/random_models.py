@@ -3,8 +3,9 @@
 from hypothesis import strategies as st
 
 NAMES = """
-S I E N J y p c dydt out held np lambda gamma pi double int float sum len class None self exp_ y0 j1 NAN errno
-linux M_PI rhs solve jacobian changes β_h μ λ beta_h é _x x_ x__y dS_dt lambda_ flow_1 S_to_I p_next y_next object
+S I E N J y p c dydt out held np lambda gamma pi double int float sum len class None self exp_ y0 j1 NAN
+errno linux M_PI rhs solve jacobian changes β_h μ λ beta_h é _x x_ x__y dS_dt lambda_ flow_1 S_to_I p_next
+y_next object rates prepare
 """.split()  # noqa: SIM905
 NUMBERS = ["0.5", "2", "3", "0.125", "1e-2", "(1/3)"]
 # Every form keeps positive arguments positive, so that any nesting of them is defined.

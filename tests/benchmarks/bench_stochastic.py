@@ -1,7 +1,7 @@
 """Exact stochastic runs beside rebop: python tests/benchmarks/bench_stochastic.py
 
 Both sides go through their public Python API on one thread, in turn, and the least CPU time of several rounds
-counts. Compiling is left out. The mean final state of each side is printed, to show that they do the same work.
+counts. Compiling is left out. Each side's mean final state is printed, to show that the work is the same.
 """
 
 import time

@@ -47,9 +47,7 @@ def test_several_starts_give_a_phase_portrait(tmp_path):
 
 def test_sensitivity_is_a_long_table_with_a_heat_map(tmp_path):
     table = rows(
-        run(
-            "sensitivity sir --until 10 --points 2 --set beta=0 --normalize full --backend numpy --plot map.svg"
-        )
+        run("sensitivity sir --until 10 --set beta=0 --normalize full --backend numpy --plot map.svg")
     )
     assert list(table[0]) == ["t", "compartment", "parameter", "value"]
     last = {(row["compartment"], row["parameter"]): row["value"] for row in table}

@@ -1,5 +1,6 @@
 """Right-hand sides written out by hand, and scipy's Radau on them."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,9 @@ def synthetic(name):
 
 
 def radau(rhs, start, times, breaks=()):
-    """Restarted at each of `breaks`. `rhs` also gets the middle of its stretch, to tell which side it is on."""
+    """Restarted at each of `breaks`. `rhs` also gets the middle of its stretch, to tell the sides apart."""
     edges, rows, state = [0, *breaks, times[-1]], [], np.array(start, float)
-    for begin, end in zip(edges, edges[1:], strict=False):
+    for begin, end in pairwise(edges):
         stretch = solve_ivp(
             rhs,
             (begin, end),

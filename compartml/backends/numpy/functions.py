@@ -47,6 +47,7 @@ class Body:
         self.lines: list[str] = []
         self.offsets: dict[str, int] = {}
         self.has_exact_state = False
+        self.given: Collection[str] = ()
         self.kind = "p.dtype" if dialect.complex else "float"
         self._held = {switch.target.name for switch in program.switches} if holds else set()
         self._made: set[str] = set()
@@ -55,20 +56,22 @@ class Body:
     def compute(
         self, blocks: Sequence[Block], also: Collection[Expr] = (), result: Sequence[str] = ()
     ) -> Body:
-        """Unpack `y` and `p`, work out the terms that `blocks` and `also` need, make the `result`, and run."""
+        """Unpack `y` and `p`, work out what `blocks` and `also` need, make the `result`, and run."""
         reads = {name for block in blocks for name in block.reads}.union(*map(names_in, also))
         terms = needed(self.program.terms, reads)
         self.unpack(reads.union(*(block.reads for block in terms)))
-        self._fill_unreached([*terms, *blocks], also)
+        self._fill_unset([*terms, *blocks], also)
         self.gap().run(terms).gap().lines.extend(result)
         return self.run(blocks)
 
-    def _fill_unreached(self, blocks: Sequence[Block], also: Iterable[Expr]) -> None:
-        """A term in a branch that no stratum takes is never set, but `np.where` still looks at it."""
+    def _fill_unset(self, blocks: Sequence[Block], also: Iterable[Expr]) -> None:
+        """The `given` switches; and any term in a branch that no stratum takes, which `np.where` looks at."""
         reads = {name for block in blocks for name in block.reads}.union(*map(names_in, also))
         known = set(self.program.identifiers.values()).union(*(block.writes for block in blocks))
         for variable in map(self.program.variables.__getitem__, sorted(reads - known)):
-            if variable.store not in ("y", "table"):
+            if variable.name in self.given:
+                self.add(variable.name, f'held["{variable.name}"]')
+            elif variable.store not in ("y", "table"):
                 self.add(variable.name, f"np.zeros({variable.shape}, int)")
 
     def unpack(self, reads: set[str], stores: Sequence[str] = ("y", "c")) -> None:

@@ -83,8 +83,7 @@ class Kernels:
             )
             yield Function("_outputs(t, y, p)", "The value of each output.", [*body.lines, "return out"])
         if self.in_time:
-            body = Body(self.program, self.constants, Dialect(spans=self.needs_spans))
-            yield self._sides("_time_switches(t, p)", "time", self.in_time, body)
+            yield self._time_switches()
         if self.on_state:
             yield self._sides("_state_switches(t, y, p)", "the state", self.on_state, self.body())
         if self.program.switches and with_arguments:
@@ -97,6 +96,14 @@ class Kernels:
         body.compute(self._rates(tallies=True), result=[f"dydt = np.zeros_like(y[{self.size}:])"])
         doc = "The rate of each running total."
         return Function(f"_tallies(t, y, p{self.held})", doc, [*body.lines, "return dydt"])
+
+    def _time_switches(self) -> Function:
+        """A condition on time may lie inside one on the state, which is taken as it is held."""
+        given = {switch.target.name for switch in self.on_state}
+        terms = tuple(term for term in self.program.terms if term.writes.isdisjoint(given))
+        body = Body(replace(self.program, terms=terms), self.constants, Dialect(spans=self.needs_spans))
+        body.given = given
+        return self._sides("_time_switches(t, p, held)", "time", self.in_time, body)
 
     def _sides(self, signature: str, subject: str, switches: list[Switch], body: Body) -> Function:
         names = [switch.target.name for switch in switches]

@@ -81,8 +81,8 @@ def as_process(definition: Definition) -> Process:
     if definition.equations:
         equation = definition.equations[0]
         raise AnalysisError(
-            f"{equation.span}: `{equation.target.name}` is given by an equation, which does not say who moves "
-            "where, so the model cannot be read as counts. For stochastic runs, write it as flows."
+            f"{equation.span}: `{equation.target.name}` is given by an equation, which does not say who "
+            "moves where, so the model cannot be read as counts. For stochastic runs, write it as flows."
         )
     if len(definition.state_names) > MOST_FLOWS:
         raise _too_large()

@@ -15,6 +15,7 @@ from compartml.backends.templates import render
 from compartml.language.declarations import Assignment, Move
 from compartml.language.expression import Binary, Call, Choice, Expr, Negate, Not, Ref, mentions_time
 
+_INPUTS = "const double *restrict y, const double *restrict c"
 _RESERVED = RESERVED | {
     "span_less",
     "span_not",
@@ -83,7 +84,7 @@ class _Functions:
 
     def values(self, group: str) -> str:
         program, blocks, _ = self._filling([group])
-        head = f"static inline void {group}(double t, const double *restrict y, const double *restrict c, double *restrict out)"
+        head = f"static inline void {group}(double t, {_INPUTS}, double *restrict out)"
         return self.workshop.function(head, blocks, Printer(program, self.workshop.helpers))
 
     def bounds(self, groups: Sequence[str]) -> str | None:
@@ -95,7 +96,7 @@ class _Functions:
                 wide |= block.writes
         if wide == {"t"}:
             return None
-        head = "static void bounds(span t, const double *restrict y, const double *restrict c, span *restrict out)"
+        head = f"static void bounds(span t, {_INPUTS}, span *restrict out)"
         return self.workshop.function(
             head, blocks, _JumpSpanPrinter(program, self.workshop.helpers, wide | results)
         )

@@ -20,9 +20,9 @@ from compartml.model import Model
     help="dx/dp, (1/x) dx/dp or (p/x) dx/dp.  [default: none]",
 )
 @click.option(
-    "--by",
+    "--parameters",
     multiple=True,
-    metavar="P,Q",
+    metavar="P,Q,...",
     help="Only these parameters, or compartments for their initial values.",
 )
 @click.option("--draw", default="", metavar="X,Y", help="Plot these over time, in place of the heat map.")
@@ -32,7 +32,7 @@ def command(
     times: Any,
     solver: dict[str, Any],
     normalize: str,
-    by: tuple[str, ...],
+    parameters: tuple[str, ...],
     draw: str,
     output: Output,
 ) -> None:
@@ -42,5 +42,5 @@ def command(
     """
     if draw and not output.plot:
         raise click.UsageError("--draw needs --plot FILE.")
-    result = model.sensitivity(times, split_list(",".join(by)) or None, normalize=normalize, **solver)
+    result = model.sensitivity(times, split_list(",".join(parameters)) or None, normalize=normalize, **solver)
     output.emit(result, lambda: result.plot(split_list(draw)))

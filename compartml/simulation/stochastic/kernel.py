@@ -17,7 +17,7 @@ from compartml.simulation.cache import load_library
 from compartml.support.errors import SolverError
 
 # Optimising a very long function takes the compiler longer than it saves.
-_MOST_FLOWS_OPTIMISED = 200
+_MOST_FLOWS_OPTIMISED = 300
 _BATCHES_A_THREAD = 32
 _ARRAYS = ("parameters", "initial", "times", "due_times", "due_events")
 _RESULTS = ("values", "outputs", "extinction_times", "infections")
@@ -59,7 +59,7 @@ class Kernel:
     def __init__(self, process: Process) -> None:
         self.process = process
         source = kernel_source(process)
-        flags = ["-O2" if len(process.model.transfers) <= _MOST_FLOWS_OPTIMISED else "-O1"]
+        flags = ["-O2" if len(process.model.transfers) <= _MOST_FLOWS_OPTIMISED else "-Og"]
         library = load_library(source, lambda: source, flags=flags)
         library.stack_layers()
         self._simulate = library.simulate_runs

@@ -20,8 +20,7 @@ if TYPE_CHECKING:
 
 _NORMAL_QUANTILE = 1.959963984540054
 _METHOD_NAMES = {"exact": "Gillespie's exact method", "tau": "tau-leaping"}
-_MOST_DRAWN_SINGLY = 10
-# Where more than this share of the runs end near the threshold, it does not divide small outbreaks from large.
+# If more than this share of the runs end near the threshold, it does not part small outbreaks from large.
 _NEAR_THRESHOLD = 0.02
 
 
@@ -83,8 +82,9 @@ class StochasticRuns(Runs):
             found.append("Infection can come back from outside, so extinction means none at the last time.")
         if self._is_cut_short and self._extinct.any():
             found.append(
-                f"{self._extinct.sum():,} of {len(self):,} runs ended at extinction, and their later rows repeat "
-                "that state. To follow the uninfected further, use --past-extinction (stop_at_extinction=False)."
+                f"{self._extinct.sum():,} of {len(self):,} runs ended at extinction, and their later rows "
+                "repeat that state. To follow the uninfected further, use --past-extinction "
+                "(stop_at_extinction=False)."
             )
         if not self._has_infection or self._can_return:
             return found
@@ -109,21 +109,20 @@ class StochasticRuns(Runs):
             return {}
         return {
             f"by t = {self.times[-1]:g}": ever,
-            f"early, after fewer than {self.outbreak:,} infections": early,
+            f"before {self.outbreak:,} infections": early,
         }
 
     def headline(self) -> str:
         """What the table of runs does not show: the seed, and the chances of extinction."""
-        chances = (
-            "Probability of extinction {}: {:.4g} (95% interval {:.4g} to {:.4g})".format(
-                when, c.probability, *c.interval
-            )
-            for when, c in self._chances().items()
-        )
-        return "\n".join([self._provenance(), *chances])
+        lines = [self._provenance()]
+        for when, chance in self._chances().items():
+            interval = "95% interval {:.4g} to {:.4g}".format(*chance.interval)
+            lines.append(f"Probability of extinction {when}: {chance.probability:.4g} ({interval})")
+        return "\n".join(lines)
 
     def _provenance(self) -> str:
-        return f"{len(self):,} run{'s' * (len(self) > 1)} by {_METHOD_NAMES[self.method]}, with seed {self.seed}."
+        runs = f"{len(self):,} runs" if len(self) > 1 else "One run"
+        return f"{runs} by {_METHOD_NAMES[self.method]}, with seed {self.seed}."
 
     def columns(self) -> dict[str, np.ndarray]:
         counts = set(self.compartments)
@@ -158,11 +157,10 @@ class StochasticRuns(Runs):
         return [Paragraph(self._provenance()), *chances, *describe_spread(self), *map(Caveat, self.caveats)]
 
     def plot(self, names: str | Sequence[str] = (), *, log: bool = False) -> Figure:
-        """A panel for each compartment and output, or each of `names`: the runs, or bands for many."""
-        from compartml.simulation.curves import draw_runs
+        """A panel for each compartment and output, or each of `names`: the first runs, and the mean."""
+        from compartml.simulation.curves import draw_runs, draw_sample
 
-        labels = [f"Run {run}" for run in range(len(self))] if len(self) <= _MOST_DRAWN_SINGLY else []
-        return draw_runs(self, listed(names), log, labels)
+        return draw_runs(self, listed(names), log, draw_sample)
 
     def plot_phase(self, x: str, y: str) -> Figure:
         """`y` against `x` for every run."""
