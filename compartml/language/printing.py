@@ -157,7 +157,7 @@ class _ExpressionPrinter:
 
     def _subject(self, subject: Subject) -> str:
         kind, arguments = subject.kind, subject.arguments
-        if kind == "derivative":
+        if kind == "derivative" and isinstance(arguments[0], Ref):
             return f"{self.text(arguments[0])}'"
         by_name = all(isinstance(argument, Text) for argument in arguments)
         if by_name and kind not in self.declared:
