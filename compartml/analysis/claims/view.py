@@ -58,7 +58,8 @@ def _outcome(verdict: Verdict) -> str:
 
 
 def _details(verdict: Verdict) -> Iterator[Block]:
-    yield Heading(f"{_label(verdict)}, line {verdict.line}: {_outcome(verdict)}", 2)
+    place = dict.fromkeys([_label(verdict), f"line {verdict.line}"])  # a claim without a label has its line
+    yield Heading(f"{', '.join(place)}: {_outcome(verdict)}", 2)
     if verdict.claimed_formula is not None and verdict.actual_formula is not None:
         formulas = (Math(verdict.claimed_formula), Math(verdict.actual_formula))
         yield Paragraph(f"`{_subject(verdict)}`, as claimed and in the model:")

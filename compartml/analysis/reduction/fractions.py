@@ -4,17 +4,16 @@ A total that stays constant becomes a parameter. One that varies becomes a compa
 dilutes the fractions.
 """
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import sympy
 
 from compartml.analysis.reduction.editing import Names, Step, changed, starting_total, without_units
 from compartml.analysis.reduction.scaling import PACE, Scaler, Term
+from compartml.analysis.reduction.sizes import Size, is_fixed, rests_at, size_of
 from compartml.analysis.wellposedness.assessment import totals_of
-from compartml.analysis.wellposedness.findings import Total
 from compartml.language.algebra import ONE, ZERO, multiply, number, subtract
 from compartml.language.declarations import (
     Assignment,
@@ -30,22 +29,10 @@ from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Ref, Steps, Time
 from compartml.language.overrides import with_scenario
 from compartml.support.errors import AnalysisError
-from compartml.symbolic import rational
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.printing import formula_text, to_expression
-from compartml.symbolic.tidying import value_at
 
 Valued = TypeVar("Valued", Parameter, Assignment)
-
-
-@dataclass(frozen=True)
-class _Size:
-    """A population's total. With `steady` it starts at that value and stays; with `growth` it varies."""
-
-    symbol: sympy.Symbol
-    total: Total
-    steady: sympy.Expr | None = None
-    growth: str | None = None
 
 
 def in_fractions(model: Definition, pace: sympy.Expr) -> Step:
@@ -58,26 +45,12 @@ def in_fractions(model: Definition, pace: sympy.Expr) -> Step:
     return _Rescaler(model, pace).step()
 
 
-def is_fixed(model: Definition, formula: sympy.Expr) -> bool:
-    fixed = model.constants.keys() - model.assigned_parameters
-    return all(symbol.name in fixed for symbol in formula.free_symbols)
-
-
-def _rests_at(model: Definition, total: Total, steady: sympy.Expr) -> bool:
-    """Whether the total starts at this value, or at none that is known."""
-    values = symbolic_model(model).values
-    start, size = (part.xreplace(values) for part in (starting_total(model, total.members), steady))
-    if not is_fixed(model, steady):
-        return False
-    if start.free_symbols or size.free_symbols:
-        return start == 0 or rational.is_zero(start - size)
-    return math.isclose(value_at(start, {}), value_at(size, {}), rel_tol=1e-9)
-
-
 class _Rescaler:
     def __init__(self, model: Definition, pace: sympy.Expr) -> None:
         self._model, self._pace, self._names = model, pace, Names(model)
-        self._sizes = {t.name: self._size(t) for t in totals_of(model) if t.name in model.populations}
+        self._sizes = {
+            t.name: size_of(model, t, self._names) for t in totals_of(model) if t.name in model.populations
+        }
         self._new = {
             name: self._names.fresh(name.lower(), f"{name}_frac") if each.population else name
             for name, each in model.compartments.items()
@@ -89,21 +62,6 @@ class _Rescaler:
         self._varying = [size for size in sizes if size.growth]
         moving = [size.symbol for size in self._varying]
         self._scaler = Scaler(model, self._names, variables, pace, steady, moving)
-
-    def _size(self, total: Total) -> _Size:
-        model = symbolic_model(self._model)
-        symbol = sympy.Symbol(self._names.fresh(f"N_{total.name}"))
-        if total.equation is None:
-            raise AnalysisError(f"The equation for the total of `{total.name}` is too large to work with.")
-        if total.trend == "constant" and not total.at_values:
-            return _Size(symbol, total)
-        if total.bound is not None:
-            steady = model.convert(total.bound)
-            first, *others = (model.states[name] for name in total.members)
-            rate = model.convert(total.equation).xreplace({first: steady - sympy.Add(*others)})
-            if rational.is_zero(rate) and _rests_at(self._model, total, steady):
-                return _Size(symbol, total, steady)
-        return _Size(symbol, total, growth=self._names.fresh(f"growth_{total.name}"))
 
     def _population(self, end: Ref | None) -> str | None:
         compartment = end and self._model.compartments.get(end.name)
@@ -178,7 +136,7 @@ class _Rescaler:
             scenarios={name: replace(s, initial=kept(s.initial)) for name, s in rescaled.scenarios.items()},
         )
 
-    def _growth(self, size: _Size) -> Formula:
+    def _growth(self, size: Size) -> Formula:
         assert size.growth and size.total.equation
         value = self._scaler.times(size.total.equation, 1 / (PACE * size.symbol))
         return Formula(size.growth, "let", value, description="Growth of the total, per head")
@@ -278,7 +236,7 @@ class _Rescaler:
 
     def _scenario(self, scenario: Scenario) -> Scenario | None:
         model = with_scenario(self._model, scenario.name)
-        resting = (_rests_at(model, s.total, s.steady) for s in self._sizes.values() if s.steady is not None)
+        resting = (rests_at(model, s.total, s.steady) for s in self._sizes.values() if s.steady is not None)
         if not (is_fixed(model, self._pace) and all(resting)):
             return None
         try:
@@ -296,19 +254,7 @@ class _Rescaler:
         return replace(scenario, settings=tuple(settings), initial=initial, events=events)
 
     def _summary(self, rescaled: Definition) -> Iterator[str]:
-        for name, size in self._sizes.items():
-            first, total = size.total.members[0], size.symbol.name
-            shares = f"`{name}` is in fractions: `{self._new[first]} = {first} / {total}`, and so on."
-            if size.growth:
-                fate = (
-                    "is a compartment"
-                    if total in rescaled.compartments
-                    else "is left out, as nothing depends on it"
-                )
-                yield f"{shares} Its total `{total}` varies, and {fate}."
-            elif size.steady is None:
-                yield f"{shares} Its total `{total}` is constant."
-            else:
-                yield f"{shares} Its total starts and stays at `{total} = {formula_text(size.steady)}`."
+        for size in self._sizes.values():
+            yield size.summary(self._new[size.total.members[0]], size.symbol.name in rescaled.compartments)
         if self._pace != 1:
             yield f"Time is in units of `{formula_text(1 / self._pace)}`."

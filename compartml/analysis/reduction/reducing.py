@@ -12,7 +12,8 @@ import sympy
 
 from compartml.analysis.reduction.editing import Step, plain, pruned
 from compartml.analysis.reduction.fast import TimeScales, fast_compartments, time_scales, without_fast
-from compartml.analysis.reduction.fractions import in_fractions, is_fixed
+from compartml.analysis.reduction.fractions import in_fractions
+from compartml.analysis.reduction.sizes import is_fixed
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
 from compartml.language.diagnostics import ModelError
@@ -24,7 +25,6 @@ from compartml.render.numbers import rounded
 from compartml.render.result import Result
 from compartml.support.errors import AnalysisError, InputError
 from compartml.support.files import write_text
-from compartml.symbolic import rational
 from compartml.symbolic.budget import within
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.tidying import value_at
@@ -155,15 +155,22 @@ def _pace(model: Definition, time_scale: str | None) -> sympy.Expr:
         raise InputError(
             f"The time scale `{time_scale}` must be positive and constant, such as `1/mu` or `365`."
         )
-    # The equations are linear in a rate, and not in a duration. A rate doubles when all rates do.
-    equations = [rate.xreplace(symbolic.definitions) for rate in symbolic.equations.values()]
-    equations += symbolic.equations.values()
-    faster = {}
-    for symbol in scale.free_symbols:
-        holding = [rate for rate in equations if rate.has(symbol)]
-        is_rate = any(not rational.cancel(rate.diff(symbol)).has(symbol) for rate in holding)
-        faster[symbol] = symbol * (2 if is_rate else sympy.S.Half)
+    # A rate doubles when all rates do, and a duration halves.
+    equations = list(symbolic.equations.values())
+    equations += [rate.xreplace(symbolic.definitions) for rate in equations]
+    faster = {x: 2 * x if _is_rate(x, equations) else x / 2 for x in scale.free_symbols}
     return scale if value_at(scale.xreplace(faster) / scale, {}) > 1 else 1 / scale
+
+
+def _is_rate(parameter: sympy.Symbol, equations: Sequence[sympy.Expr]) -> bool:
+    """The equations multiply by a rate, and divide by a duration."""
+    terms = [term for rate in equations for term in sympy.Add.make_args(rate) if term.has(parameter)]
+    dividing = [
+        term
+        for term in terms
+        if any(p.base == parameter and p.exp.is_negative for p in term.atoms(sympy.Pow))
+    ]
+    return len(dividing) < len(terms)
 
 
 def _written(full: Definition, steps: Sequence[Step], suffix: str, scales: TimeScales | None) -> Reduction:

@@ -200,6 +200,8 @@ def _times(coefficient: Expr, shape: Expr) -> Expr:
         return negate(_times(coefficient.operand, shape))
     if isinstance(coefficient, Binary) and coefficient.operator == "/":
         return divide(_times(coefficient.left, shape), coefficient.right)
+    if isinstance(shape, Binary) and shape.operator == "/":
+        return divide(multiply(coefficient, shape.left), shape.right)
     return multiply(coefficient, shape)
 
 

@@ -12,10 +12,11 @@ from compartml.analysis.wellposedness.groups import groups
 from compartml.analysis.wellposedness.positivity import boundaries
 from compartml.analysis.wellposedness.structure import structure_of
 from compartml.analysis.wellposedness.view import document
+from compartml.language.algebra import add
 from compartml.language.declarations import Assignment
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
-from compartml.language.expression import Expr
+from compartml.language.expression import Expr, Ref
 from compartml.language.printing import expression_text
 from compartml.language.values import initial_vector, split_state
 from compartml.render.document import Document
@@ -58,15 +59,19 @@ class WellPosedness(Result):
 def well_posedness(definition: Definition) -> WellPosedness:
     totals = totals_of(definition)
     faces = boundaries(definition, totals)
-    positivity = overall(face.status for face in faces)
     covered = {member for total in totals if total.status == "proved" for member in total.members}
     region = overall("proved" if covered.issuperset(total.members) else total.status for total in totals)
-    jumps = list(_jumps(definition, totals))
-    is_closed = all(face.status == "proved" or face.inside_region for face in faces)
-    if region == "proved" and (jumps or not is_closed):
+    jumps, outside = list(_jumps(definition, totals)), dict(_starts_outside(definition, totals))
+    is_closed = not jumps and all(face.status == "proved" or face.inside_region for face in faces)
+    if region == "proved" and not is_closed:
         region = "undecided"
-    caveats = (*jumps, *_starts_outside(definition, totals))
-    return WellPosedness(positivity, region, tuple(faces), tuple(totals), caveats)
+    # A fault that lies only outside bounds which this solution keeps is none that it can meet.
+    strays = {member for total in totals if total.name in outside for member in total.members}
+    is_safe = all(
+        face.status == "proved" or face.compartment.partition("[")[0] not in strays for face in faces
+    )
+    positivity = "proved" if is_closed and is_safe else overall(face.status for face in faces)
+    return WellPosedness(positivity, region, tuple(faces), tuple(totals), (*jumps, *outside.values()))
 
 
 def totals_of(definition: Definition) -> list[Total]:
@@ -104,16 +109,14 @@ def _jumps(definition: Definition, totals: list[Total]) -> Iterator[str]:
             yield f"An event can add to `{total.name}`: what is said of it holds only between events."
 
 
-def _starts_outside(definition: Definition, totals: list[Total]) -> Iterator[str]:
+def _starts_outside(definition: Definition, totals: list[Total]) -> Iterator[tuple[str, str]]:
     with suppress(ModelError):  # a value is missing
         start = split_state(definition, initial_vector(definition))
         for total in totals:
             size = sum(float(start[member].sum()) for member in total.members)
             if total.limit is not None and size > total.limit * (1 + 1e-9):
-                yield (
-                    f"`{total.name}` starts at {format_number(size)}, outside the invariant region, "
-                    f"and falls towards {format_number(total.limit)} or below."
-                )
+                sizes = f"{format_number(size)}, above its bound of {format_number(total.limit)}"
+                yield total.name, f"`{total.name}` starts at {sizes}."
 
 
 def _text(expr: Expr | None) -> str | None:
@@ -138,6 +141,7 @@ def _total_facts(total: Total) -> dict[str, Any]:
     return {
         "name": total.name,
         "members": list(total.members),
+        "sum": _text(total.weighted or add(map(Ref, total.members))),
         "equation": _text(total.equation),
         "status": total.status,
         "trend": total.trend,

@@ -5,7 +5,7 @@ that are. Past a root of g beyond which g is not positive, N cannot grow.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,9 +14,9 @@ import sympy
 
 from compartml.analysis.wellposedness.exact import Prover
 from compartml.analysis.wellposedness.findings import Total
-from compartml.analysis.wellposedness.groups import groups, unnamed
+from compartml.analysis.wellposedness.groups import conserved, groups, unnamed
 from compartml.analysis.wellposedness.structure import structure_of
-from compartml.language.algebra import add, multiply, negate
+from compartml.analysis.wellposedness.terms import collected, gathered, products
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
 from compartml.language.expression import Expr, walk
@@ -26,9 +26,12 @@ from compartml.symbolic.conversion import TIME, exact
 from compartml.symbolic.printing import to_expression
 from compartml.symbolic.signs import NON_NEGATIVE, POSITIVE
 from compartml.symbolic.solving import solve_near
-from compartml.symbolic.tidying import value_at
+from compartml.symbolic.tidying import length, value_at
 
-Ceilings = Mapping[sympy.Symbol, sympy.Expr]
+# For each compartment of a bounded total: that total's name, and the most that it can be.
+Ceilings = Mapping[sympy.Symbol, tuple[str, sympy.Expr]]
+# The coefficient of each function of the state.
+Terms = dict[sympy.Expr, sympy.Expr]
 _SLOWEST_GROWTH = sympy.Rational(1, 10**12)
 
 
@@ -37,13 +40,14 @@ def by_algebra(definition: Definition) -> list[Total]:
     totals = groups(definition, with_algebra=True)
     sums = [_Sum(definition, total) for total in totals]
     totals = [replace(total, equation=each.equation()) for total, each in zip(totals, sums, strict=True)]
-    ceilings: dict[sympy.Symbol, sympy.Expr] = {}
+    ceilings: dict[sympy.Symbol, tuple[str, sympy.Expr]] = {}
     while True:
         known = len(ceilings)
         for position, each in enumerate(sums):
             if totals[position].trend == "unknown":
                 totals[position], ceiling = each.bounded(totals[position], ceilings)
-                ceilings |= dict.fromkeys(each.members, ceiling) if ceiling is not None else {}
+                if ceiling is not None:
+                    ceilings |= dict.fromkeys(each.members, (each.size.name, ceiling))
         if len(ceilings) == known:
             break
     if len(totals) > 1 and any(total.trend == "unknown" for total in totals):
@@ -52,7 +56,8 @@ def by_algebra(definition: Definition) -> list[Total]:
         everyone, _ = whole.bounded(replace(everyone, equation=whole.equation()), {})
         if everyone.status == "proved":
             return [*totals, everyone]
-    return [t if t.trend != "unknown" else each.growing(t) for t, each in zip(totals, sums, strict=True)]
+    tried = (t if t.trend != "unknown" else each.growing(t) for t, each in zip(totals, sums, strict=True))
+    return [*tried, *conserved(definition, totals)]
 
 
 class _Sum:
@@ -64,26 +69,15 @@ class _Sum:
         self.members = [model.states[name] for name in self._names]
         self.size = sympy.Symbol(total.name) if len(self.members) > 1 else self.members[0]
         self._states = {*model.states.values(), self.size}
-        self._rate = self._in_total(sympy.Add(*(model.equations[name] for name in self._names)))
+        self._rate = gathered(
+            sympy.Add(*(model.equations[name] for name in self._names)), self.size, self.members
+        )
 
-    def _in_total(self, rate: sympy.Expr) -> sympy.Expr:
-        """With the sum of the members, wherever it is inside a function or below a line, as one symbol."""
-
-        def gathered(part: sympy.Expr) -> sympy.Expr:
-            shares = {part.coeff(member) for member in self.members}
-            share = shares.pop()
-            if shares or share == 0 or share.has(*self.members) or len(self.members) == 1:
-                return part
-            rest = sympy.expand_mul(part - share * sympy.Add(*self.members))
-            return part if rest.has(*self.members) else rest + share * self.size
-
-        return rate.replace(lambda node: node.is_Add, gathered)
-
-    def _terms(self) -> tuple[list[sympy.Expr], dict[sympy.Expr, sympy.Expr]]:
+    def _terms(self) -> tuple[list[sympy.Expr], Terms]:
         """Each member's growth per head, as a function of the total; and the coefficients of other terms."""
         shares = dict.fromkeys(self.members, sympy.S.Zero)
-        others: dict[sympy.Expr, sympy.Expr] = {}
-        for coefficient, shape in _products(self._rate, self._states):
+        others: Terms = {}
+        for coefficient, shape in products(self._rate, self._states):
             factor, member = shape.as_independent(*self._states - {self.size}, as_Add=False)
             if member in shares:
                 shares[member] += coefficient * factor
@@ -93,29 +87,10 @@ class _Sum:
 
     def equation(self) -> Expr:
         """In the author's names, unless the terms cancel only without them."""
-        flat = self._model.flat
         rates = [derivatives(self._definition)[name] for name in self._names]
-        named = sympy.Add(*(self._model.convert(rate, keep=flat.intermediates) for rate in rates))
-        forms = (self._collected(named), self._collected(self._rate))
+        named = sympy.Add(*(self._model.convert(rate, keep=self._model.flat.intermediates) for rate in rates))
+        forms = (collected(rate, self.size, self.members, self._states) for rate in (named, self._rate))
         return min(forms, key=lambda form: len(list(walk(form))))
-
-    def _collected(self, rate: sympy.Expr) -> Expr:
-        """What all members share is taken together, and gains come before losses."""
-        pairs = _products(rate, self._states, fully=True)
-        terms = set(sympy.Add.make_args(sympy.Add(*(size * shape for size, shape in pairs))))
-        shares = {term / self.members[0] for term in terms if term.has(self.members[0])}
-        common = [share for share in shares if all(share * member in terms for member in self.members)]
-        terms -= {share * member for share in common for member in self.members}
-        sizes: dict[tuple[bool, sympy.Expr], sympy.Expr] = {}
-        for term in (*terms, *(share * self.size for share in common)):
-            size, shape = term.as_independent(*self._states, as_Add=False)
-            key = (bool(size.as_coeff_Mul()[0] < 0), shape)
-            sizes[key] = sizes.get(key, sympy.S.Zero) + (-size if key[0] else size)
-        written = []
-        for is_loss, shape in sorted(sizes, key=lambda key: (key[0], key[1] != self.size, str(key[1]))):
-            term = multiply(to_expression(sympy.factor_terms(sizes[is_loss, shape])), to_expression(shape))
-            written.append(negate(term) if is_loss else term)
-        return add(written)
 
     def bounded(self, total: Total, ceilings: Ceilings) -> tuple[Total, sympy.Expr | None]:
         """The total with its trend, and what it cannot exceed if it starts inside the region."""
@@ -127,7 +102,10 @@ class _Sum:
                 if found in (0, -1):
                     trend = "decreasing" if found else "constant"
                     return replace(total, trend=trend, at_values=prover.at_values), start  # type: ignore[arg-type]
-                if (bound := self._bound(prover, ceilings)) is not None:
+                own = self._bound(prover, {})
+                own = self._capacity(prover) if own is None else own
+                bound = self._bound(prover, ceilings) if own is None and ceilings else own
+                if bound is not None:
                     limit = value_at(bound.xreplace(self._model.values), {})
                     valued = bound.free_symbols <= self._model.values.keys()
                     is_formula = bool(bound.free_symbols) or not prover.at_values
@@ -137,11 +115,13 @@ class _Sum:
                         bound=to_expression(self._model.tidy(bound)) if is_formula else None,
                         limit=max(limit, 0.0) if valued else None,
                         at_values=prover.at_values,
+                        is_fed=own is None,
                     ), sympy.Max(bound, 0) if limit < 0 else bound
         return total, None
 
     def _bound(self, prover: Prover, ceilings: Ceilings) -> sympy.Expr | None:
         shares, terms = self._terms()
+        shares, terms = self._with_crowding(shares, _pooled(terms, ceilings, prover), prover)
         parts = [self._above(size, shape, prover, ceilings) for shape, size in terms.items()]
         slowest = self._at_most(_largest(shares, prover), prover)
         if slowest is None or None in parts:
@@ -157,6 +137,35 @@ class _Sum:
         beyond = prover.sign(growth.xreplace({self.size: root + more}), {more: NON_NEGATIVE}) == -1
         return root if prover.sign(root) == 1 and (falls or beyond) else None
 
+    def _with_crowding(
+        self, shares: list[sympy.Expr], terms: Terms, prover: Prover
+    ) -> tuple[list[sympy.Expr], Terms]:
+        """One member that grows logistically: `r x - c x^2` is at most `(r + m)^2 / (4 c) - m x`."""
+        for place, member in enumerate(self.members):
+            crowding, others = -terms.get(member**2, sympy.S.Zero), shares[:place] + shares[place + 1 :]
+            if others and prover.sign(crowding) == 1 and prover.sign(shares[place]) != -1:
+                peak = (shares[place] - _largest(others, prover)) ** 2 / (4 * crowding)
+                if not peak.has(self.size):
+                    return others, {**terms, sympy.S.One: terms.get(sympy.S.One, 0) + peak}
+        return shares, terms
+
+    def _capacity(self, prover: Prover) -> sympy.Expr | None:
+        """The K of a factor `1 - N / K`, if the total cannot grow from there on, whatever feeds it."""
+        more = sympy.Dummy()
+        sums = {part for name in self._names for part in self._model.equations[name].atoms(sympy.Add)}
+        for part in sorted((gathered(part, self.size, self.members) for part in sums), key=length):
+            line = (
+                rational.coefficients(part, self.size)
+                if part.free_symbols & self._states == {self.size}
+                else []
+            )
+            if len(line) == 2 and not any(each.has(self.size) or self._varies(each) for each in line):
+                root = rational.cancel(-line[1] / line[0])
+                beyond = self._rate.xreplace({self.size: root + more})
+                if prover.sign(root) == 1 and prover.sign(beyond, {more: NON_NEGATIVE}) == -1:
+                    return root
+        return None
+
     def _above(
         self, size: sympy.Expr, shape: sympy.Expr, prover: Prover, ceilings: Ceilings
     ) -> sympy.Expr | None:
@@ -165,7 +174,10 @@ class _Sum:
         if others and prover.sign(size * shape, {self.size: POSITIVE}) == -1:
             return sympy.S.Zero
         if others:
-            tops = {**ceilings, **dict.fromkeys(self.members, self.size)}
+            tops = {
+                **{x: most for x, (_, most) in ceilings.items()},
+                **dict.fromkeys(self.members, self.size),
+            }
             rising = all(prover.sign(shape.diff(x), {self.size: POSITIVE}) == 1 for x in others)
             if not (rising and others <= tops.keys() and prover.non_negative(size)):
                 return None
@@ -228,20 +240,14 @@ class _Sum:
         return total
 
 
-def _products(
-    rate: sympy.Expr, moving: set[sympy.Symbol], fully: bool = False
-) -> Iterator[tuple[sympy.Expr, sympy.Expr]]:
-    """Pairs of a coefficient and a function of the `moving` symbols, with products of sums multiplied out."""
-    for term in sympy.Add.make_args(rate):
-        factors = sympy.Mul.make_args(term)
-        opened = next(
-            (f for f in factors if f.is_Add and (fully or not moving.isdisjoint(f.free_symbols))), None
-        )
-        if opened is None:
-            yield term.as_independent(*moving, as_Add=False)
-        else:
-            for part in opened.args:
-                yield from _products(term / opened * part, moving, fully)
+def _pooled(terms: Terms, ceilings: Ceilings, prover: Prover) -> Terms:
+    """Compartments that share a ceiling cannot all reach it, so only the largest of their gains counts."""
+    pools: dict[str, list[sympy.Symbol]] = {}
+    for shape, size in terms.items():
+        if shape in ceilings and prover.non_negative(size):
+            pools.setdefault(ceilings[shape][0], []).append(shape)
+    pooled = {shape: size for shape, size in terms.items() if not any(shape in p for p in pools.values())}
+    return pooled | {pool[0]: _largest([terms[x] for x in pool], prover) for pool in pools.values()}
 
 
 def _largest(shares: Sequence[sympy.Expr], prover: Prover) -> sympy.Expr:

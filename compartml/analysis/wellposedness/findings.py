@@ -16,7 +16,7 @@ class Boundary:
 
     A proof holds over the parameters' ranges, given that each of `conditions` is not negative; or, with
     `at_values`, for their present values alone. A refutation has the `rate` at its `point`.
-    `inside_region` is for one that is not proved throughout, but is where the totals keep their bounds.
+    `inside_region` is for one that is not proved throughout, but is where its own total keeps its bound.
     """
 
     compartment: str
@@ -32,7 +32,11 @@ class Boundary:
 
 @dataclass(frozen=True)
 class Total:
-    """A sum of compartments. If it is bounded, it never exceeds the larger of its start and `bound`."""
+    """A sum of compartments, plain unless it is `weighted`.
+
+    A solution that starts with every bounded total at most its `bound` keeps them all so. The bound of
+    one that `is_fed` rests on those of others.
+    """
 
     name: str
     members: tuple[str, ...]
@@ -42,6 +46,8 @@ class Total:
     limit: float | None = None
     at_values: bool = False
     point: Mapping[str, float] = field(default_factory=dict)
+    weighted: Expr | None = None
+    is_fed: bool = False
 
     @property
     def status(self) -> Status:

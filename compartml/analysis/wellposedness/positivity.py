@@ -104,9 +104,10 @@ def _on_face(rate: sympy.Expr, name: str) -> sympy.Expr:
 def _onto_region(
     definition: Definition, totals: Sequence[Total], emptied: str, change: Change
 ) -> dict[sympy.Symbol, sympy.Expr]:
-    """A change of variables under which all non-negative states fill just the bounded region."""
+    """A change of variables under which all non-negative states fill just the bound of this one's total."""
     mapping = {}
-    for total in (total for total in reversed(totals) if total.limit):
+    own = (t for t in totals if change.compartment in t.members and t.limit and not t.is_fed)
+    for total in own:
         names = [name for member in total.members for name in definition.element_names(member)]
         members = [sympy.Symbol(name) for name in names if change.event or name != emptied]
         shrinking = exact(float(f"{total.limit:.12g}")) / (1 + sympy.Add(*members))

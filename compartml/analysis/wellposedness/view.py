@@ -31,8 +31,9 @@ def document(
     totals: Sequence[Total],
     caveats: Sequence[str],
 ) -> Document:
+    is_local = positivity == "proved" and any(each.status != "proved" for each in boundaries)
     return [
-        Heading(f"Positivity: {positivity}", 2),
+        Heading(f"Positivity: {positivity}" + (" inside the invariant region" if is_local else ""), 2),
         *_positivity(positivity, boundaries),
         Heading(f"Invariant region: {region}", 2),
         *_region(totals[:_MOST_LISTED]),
@@ -47,7 +48,10 @@ def document(
 
 
 def _positivity(status: Status, boundaries: Sequence[Boundary]) -> Iterator[Block]:
-    if status == "proved":
+    if inside := [each for each in boundaries if each.inside_region]:
+        safe = f" cannot become negative{_AT_VALUES}. Beyond them:"
+        yield Paragraph(("While the totals keep the bounds below, ", *_names(inside), safe))
+    elif status == "proved":
         yield Paragraph(
             "No compartment can become negative: where it is empty, its derivative is at least zero."
         )
@@ -60,10 +64,6 @@ def _positivity(status: Status, boundaries: Sequence[Boundary]) -> Iterator[Bloc
         yield Bullets(faults[:_MOST_LISTED])
     if open_ones := [each for each in boundaries if each.status == "undecided"]:
         yield Caveat(("Neither a proof nor a counterexample was found for ", *_names(open_ones), "."))
-    if inside := [each for each in boundaries if each.inside_region]:
-        yield Paragraph(
-            ("Inside the bounds below, ", *_names(inside), f" cannot become negative{_AT_VALUES}.")
-        )
     if conditions := list(dict.fromkeys(c for each in boundaries for c in each.conditions))[:_MOST_LISTED]:
         needs = joined((Math(Binary(">=", condition, ZERO)) for condition in conditions), ", ")
         yield Caveat(("The proof needs ", *needs, ". These values meet that; the ranges do not ensure it."))
@@ -100,13 +100,16 @@ def _region(totals: Sequence[Total]) -> Iterator[Block]:
     if known:
         rows = [(Name(f"{total.name}'"), Math(total.equation)) for total in known]
         yield Equations(rows, [_meaning(total) for total in known])
-    yield Bullets([_trend(total) for total in totals])
+    if any(total.trend == "bounded" for total in totals):
+        yield Paragraph("A solution that starts within these bounds stays within them:")
+    covered = {member for total in totals if total.status == "proved" for member in total.members}
+    yield Bullets([_trend(t) for t in totals if t.status == "proved" or not covered.issuperset(t.members)])
 
 
 def _meaning(total: Total) -> Line:
     if total.members == (total.name,) or len(total.members) > _MOST_LISTED:
         return None
-    return (Name(total.name), " = ", Math(add(map(Ref, total.members))))
+    return (Name(total.name), " = ", Math(total.weighted or add(map(Ref, total.members))))
 
 
 def _trend(total: Total) -> Line:
@@ -116,9 +119,9 @@ def _trend(total: Total) -> Line:
         sizes += [total.limit] if total.limit is not None else []
         if total.limit == 0:
             return (name, f" dies out{_AT_VALUES}.")
-        return (name, " ≤ ", *joined(sizes, " = "), f" holds for ever once it holds{scope}.")
+        return (name, " ≤ ", *joined(sizes, " = "), f"{scope}.")
     if total.trend == "unbounded":
         return (name, " grows without bound from the state where ", *_point(total.point), ".")
     if total.trend == "unknown":
-        return ("No bound was found for ", name, " on its own.")
+        return ("No bound was found for ", name, ".")
     return (name, f" {'is constant' if total.trend == 'constant' else 'never increases'}{scope}.")

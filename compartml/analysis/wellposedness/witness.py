@@ -15,7 +15,7 @@ from compartml.language.expression import Add
 from compartml.language.strata import positions, spread
 from compartml.language.values import bounds, initial_vector, split_state
 
-_SIZES = (1.0, 10.0, 100.0, 1e3, 1e4, 0.1, 1e6, 0.01, 1e9, 1e-6)
+_SIZES = (1.0, 10.0, 100.0, 1e3, 1e4, 0.1, 1e5, 0.01, 1e6, 1e7, 1e8, 1e10, 1e-6)
 _STATES_AT_ONCE = 4000
 _ROUNDS = 12
 _PRUNINGS = 24
@@ -89,13 +89,17 @@ class _Search:
 
     def pruned(self, state: Floats, time: Floats, stratum: int) -> Floats:
         """With as much as possible emptied, from the back, so that the susceptibles stay longest."""
+        was_defined = self._is_defined(state, time)
         for pieces in (1, _PRUNINGS, _PRUNINGS):
             for part in np.array_split(np.flatnonzero(state), pieces)[::-1]:
                 simpler = state.copy()
                 simpler[part] = 0
                 if len(part) and self.negative_values(simpler, time)[stratum]:
-                    state = simpler
+                    state = simpler if self._is_defined(simpler, time) or not was_defined else state
         return state
+
+    def _is_defined(self, state: Floats, time: Floats) -> bool:
+        return not np.isnan(self._values(state, time)).any()
 
     def reported(self, state: Floats, time: Floats, stratum: int) -> Boundary:
         name, names = self._names[stratum], self._definition.state_names
