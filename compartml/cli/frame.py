@@ -20,7 +20,7 @@ from compartml.support.suggest import closest
 
 SECTIONS = {
     "Write a model": ("models", "new", "check", "explain", "show", "diff"),
-    "Analyse it": ("r0", "elasticity", "threshold", "equilibria", "bifurcate", "reduce"),
+    "Analyse it": ("r0", "elasticity", "threshold", "equilibria", "invasion", "bifurcate", "reduce"),
     "Run it": ("simulate", "sensitivity", "sweep", "fit", "optimize"),
     "Share it": ("verify", "report", "compile", "import", "export"),
 }

@@ -64,7 +64,7 @@ class Output:
         if self.json:
             click.echo(to_json({"text": text}))
         elif not path:
-            _pipe_utf8()
+            pipe_utf8()
             click.echo(text, nl=False)
 
     def emit_facts(self, facts: Mapping[str, Any], text: str) -> None:
@@ -84,14 +84,14 @@ def write_figure(path: Path, figure: Figure) -> None:
     note(f"Wrote {path}")
 
 
-def _pipe_utf8() -> None:
+def pipe_utf8() -> None:
     """What is piped is a file to be read back, whatever the terminal's encoding."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
 
 
 def _print_csv(result: Result) -> None:
-    _pipe_utf8()
+    pipe_utf8()
     write_csv(result.columns(), sys.stdout)
     sys.stdout.flush()
 

@@ -52,7 +52,7 @@ class Library(Result):
                 ("Name", "Title", "Arguments"),
                 [(m.name, m.title, ", ".join(m.arguments)) for m in self.mechanisms],
             ),
-            Paragraph("Add one to a model with the lines `import NAME` and `use NAME(...)`."),
+            Paragraph("Add one to a model with the line `use NAME(...)`."),
         ]
 
     def to_dict(self) -> dict[str, Any]:

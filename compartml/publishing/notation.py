@@ -1,10 +1,32 @@
 """Where print differs from a model file: the size of the population `human` is the symbol `N_human`."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from compartml.language.algebra import rewrite
 from compartml.language.definition import Definition, written_name
 from compartml.language.expression import Expr, Ref
+from compartml.language.overrides import read_expression
+from compartml.render.document import (
+    Bullets,
+    Caveat,
+    Equations,
+    Heading,
+    Inline,
+    Line,
+    Math,
+    Matrix,
+    Name,
+    Paragraph,
+    Picture,
+    Table,
+    code_spans,
+    joined,
+)
+from compartml.render.formulas import as_expr
+from compartml.support.errors import CompartmlError
 
 
 def total_symbols(definition: Definition) -> dict[str, str]:
@@ -23,3 +45,66 @@ def with_totals_as_symbols(definition: Definition, expr: Expr) -> Expr:
         return None
 
     return rewrite(expr, change)
+
+
+def in_print(definition: Definition, part: Any) -> Any:
+    """A block or a line, with totals as symbols, and with the model's names typeset in its prose too."""
+    match part:
+        case Math(formula):
+            return Math(with_totals_as_symbols(definition, as_expr(formula)))
+        case Name(text):
+            symbols = total_symbols(definition)
+            return Name(re.sub(r"^\w+", lambda found: symbols.get(found[0], found[0]), text))
+        case str():
+            return _prose(definition, part) or part
+        case tuple():
+            return joined(_each(definition, part), "")
+        case Paragraph(content) | Caveat(content):
+            return replace(part, content=in_print(definition, content))
+        case Heading(text, level):
+            return Heading(in_print(definition, text), level)
+        case Bullets(items):
+            return Bullets(_each(definition, items))
+        case Equations(rows, notes):
+            return Equations([_formulas(definition, row) for row in rows], _each(definition, notes))
+        case Matrix(_, entries):
+            return replace(part, entries=[_formulas(definition, row) for row in entries])
+        case Table(columns, rows, caption):
+            body = [_each(definition, row) for row in rows]
+            return Table(_each(definition, columns), body, in_print(definition, caption))
+        case Picture(draw, caption):
+            return Picture(draw, in_print(definition, caption))
+    return part
+
+
+def _each(definition: Definition, lines: Sequence[Line]) -> list[Line]:
+    return [in_print(definition, line) for line in lines]
+
+
+def _formulas(definition: Definition, row: Sequence[Inline]) -> list[Inline]:
+    return [item if isinstance(item, str) else in_print(definition, item) for item in row]
+
+
+def _prose(definition: Definition, text: str) -> tuple[Inline, ...]:
+    """Empty if the text has nothing to typeset."""
+    if "`" not in text and "R0" not in text:
+        return ()
+    items: list[Inline] = []
+    for span, is_code in code_spans(text):
+        if is_code:
+            items.append(_quoted(definition, span))
+        else:
+            items += [Name(word) if word == "R0" else word for word in re.split(r"\b(R0)\b(?!\[)", span)]
+    return tuple(items)
+
+
+def _quoted(definition: Definition, code: str) -> Inline:
+    """A group's name is a plain word, and an expression of the model a formula. Other code stays code."""
+    if code in definition.populations or code in definition.strains:
+        return code
+    if code in definition.compartments or code in definition.parameters:
+        return Math(Ref(code))
+    try:
+        return Math(with_totals_as_symbols(definition, read_expression(definition, code, analysis=True)))
+    except CompartmlError:
+        return f"`{code}`"

@@ -15,7 +15,6 @@ from compartml.render.typeset import (
     sum_sign,
     term_tex,
     tex,
-    times_sign,
 )
 
 _OPERATOR_WIDTH = 2.4
@@ -33,7 +32,7 @@ class Piece:
 
     @property
     def full_width(self) -> float:
-        return self.width + (_OPERATOR_WIDTH if self.operator not in ("", r"\,") else 0.3)
+        return self.width + _OPERATOR_WIDTH * bool(self.operator)
 
 
 def tex_width(text: str) -> float:
@@ -124,11 +123,11 @@ def _product(parts: list[Expr], limit: float) -> list[Piece]:
     if len(parts) == 1:
         return pieces(parts[0], limit)
     cut: list[Piece] = []
-    for part in parts:
-        inside = _term(part, limit)
-        if isinstance(part, Sum):
+    for run in _runs(parts, limit):
+        inside = _term(run[0], limit) if len(run) == 1 else [Piece(product_tex(run), _product_width(run))]
+        if isinstance(run[-1], Sum):
             inside = _fenced(inside, r"\Bigl(", r"\Bigr)")
-        cut += joined(times_sign(part) if cut else "", inside)
+        cut += joined(r"\cdot" if cut else "", inside)
     return cut
 
 
@@ -148,7 +147,7 @@ def _quotient(above: list[Expr], below: list[Expr], limit: float) -> list[Piece]
         text = rf"\frac{{{product_tex(top) if top else 1}}}{{{product_tex(bottom)}}}"
         cut.append(Piece(text, max(_product_width(top), _product_width(bottom)), r"\cdot" if index else ""))
     for factor in [*(factor for top in tops[len(bottoms) :] for factor in top), *too_wide]:
-        cut += joined(times_sign(factor), _term(factor, limit))
+        cut += joined(r"\cdot", _term(factor, limit))
     return cut
 
 

@@ -47,13 +47,17 @@ def write_csv(columns: Mapping[str, Any], stream: TextIO, header: bool = True, d
     if header:
         writer.writerow(map(_cell, columns))
     for start in range(0, max(map(len, columns.values()), default=0), _ROWS_AT_ONCE):
-        cells = (_cells(column[start : start + _ROWS_AT_ONCE]) for column in columns.values())
-        writer.writerows(zip(*cells, strict=True))
+        chunk = [column[start : start + _ROWS_AT_ONCE] for column in columns.values()]
+        if all(map(_is_numeric, chunk)):  # nothing to quote, so the writer's checks can be skipped
+            rows = zip(*(map(repr, column.tolist()) for column in chunk), strict=True)
+            stream.write("\n".join(map(delimiter.join, rows)) + "\n")
+        else:
+            cells = (column.tolist() if _is_numeric(column) else map(_cell, column) for column in chunk)
+            writer.writerows(zip(*cells, strict=True))
 
 
-def _cells(column: Any) -> list[Any]:
-    is_numeric = hasattr(column, "dtype") and column.dtype.kind in "fiu"
-    return column.tolist() if is_numeric else [_cell(value) for value in column]
+def _is_numeric(column: Any) -> bool:
+    return hasattr(column, "dtype") and column.dtype.kind in "fiu"
 
 
 def _cell(value: Any) -> Any:

@@ -36,7 +36,7 @@ Line = Inline | tuple[Inline, ...]
 
 @dataclass(frozen=True)
 class Heading:
-    text: str
+    text: Line
     level: int = 1
 
 

@@ -84,7 +84,8 @@ def matrix_tex(matrix: Matrix) -> str:
 def entry_by_entry(matrix: Matrix) -> Equations:
     """The entries other than zero of a matrix that is too wide to set whole."""
     size = max(len(matrix.entries), *map(len, matrix.entries))
-    labels = matrix.labels if len(matrix.labels) == size else [str(k + 1) for k in range(size)]
+    has_names = len(matrix.labels) == size and all(label.isidentifier() for label in matrix.labels)
+    labels = matrix.labels if has_names else [str(k + 1) for k in range(size)]
     return Equations(
         [
             (Name(f"{matrix.name}[{labels[i]},{labels[j]}]"), entry)

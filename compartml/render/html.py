@@ -76,7 +76,7 @@ def _block(block: Block) -> str:
     match block:
         case Heading(text, level):
             tag = f"h{min(level + 2, 6)}"
-            return f"<{tag}>{_inline(text)}</{tag}>"
+            return f"<{tag}>{line_html(text)}</{tag}>"
         case Paragraph(content):
             return f"<p>{line_html(content)}</p>"
         case Bullets(items):
@@ -113,7 +113,8 @@ def _mathml(tex: str, display: bool) -> str:
         r"<mi>(&#x003(?:9[1-9A-F]|A\d);)", r'<mi mathvariant="normal">\1', inside
     )  # Greek capitals
     # Browsers would set the subscript of a letter with a descender lower than its neighbours'.
-    inside = re.sub(r"<msub>(<mi>[^<]*</mi>)", r'<msub><mpadded depth="0">\1</mpadded>', inside)
+    inside = re.sub(r"(<msub(?:sup)?>)(<mi>[^<]*</mi>)", r'\1<mpadded depth="0">\2</mpadded>', inside)
+    inside = inside.replace("<mo minsize=", '<mo lspace="0" rspace="0" minsize=')
     return ('<math displaystyle="true">' if display else "<math>") + inside
 
 
@@ -122,9 +123,7 @@ def _pieces(cut: Sequence[Piece], display: bool = True) -> str:
     spans = []
     for piece in cut:
         formula = _mathml(piece.tex, display)
-        if piece.operator == r"\,":
-            formula = "&#8239;" + formula
-        elif piece.operator:
+        if piece.operator:
             formula = f'<span class="operator">{_mathml(piece.operator, False)}</span>{formula}'
         spans.append(f'<span class="piece">{formula}</span>')
     return "<wbr>".join(spans)

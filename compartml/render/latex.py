@@ -42,7 +42,7 @@ from compartml.render.tables import numeric_columns, panels
 # In letters: a line of a displayed formula, a piece of one in running text, and a table in small type.
 _LINE, _IN_TEXT, _TABLE = 80, 26, 94
 _NARROWEST_TEXT_COLUMN = 18
-_LONGEST_UNBROKEN_TABLE = 12
+_MOST_ROWS_UNBROKEN, _ROWS_ON_A_PAGE = 12, 45
 _HEADINGS = ("subsection*", "subsubsection*", "paragraph")
 
 
@@ -88,8 +88,7 @@ def _environment(name: str, body: Sequence[str], arguments: str = "") -> str:
 
 def _inline(item: Inline) -> str:
     if isinstance(item, Math | Name) or is_number(item):
-        cut = inline_pieces(item, _IN_TEXT)
-        return "$" + pieces_tex(cut).replace(r"\bigr) \,", r"\bigr) \allowbreak\,") + "$"
+        return f"${pieces_tex(inline_pieces(item, _IN_TEXT))}$"
     spans = code_spans(inline_text(item))
     return "".join(rf"\texttt{{{escape(span)}}}" if is_code else escape(span) for span, is_code in spans)
 
@@ -117,7 +116,7 @@ def _continuation(line: list[Piece]) -> str:
     start = line[0]
     if start.operator == "=":
         return f"&{pieces_tex(line)}"
-    operator = r"\times" if start.operator in (r"\,", r"\cdot") else start.operator
+    operator = r"\times" if start.operator == r"\cdot" else start.operator
     return rf"&\quad {pieces_tex([Piece(start.tex, start.width, operator), *line[1:]])}"
 
 
@@ -157,10 +156,9 @@ def _panel(table: Table, widths: dict[int, int], natural: Sequence[int]) -> str:
         for k, width in widths.items()
     )
     head, body = [r"\toprule", row(table.columns), r"\midrule"], [*map(row, table.rows), r"\bottomrule"]
-    if len(table.rows) <= _LONGEST_UNBROKEN_TABLE:
-        return _environment(
-            "center", [r"\small", _environment("tabular", head + body, f"{{@{{}}{layout}@{{}}}}")]
-        )
-    return (
-        "{\\small\n" + _environment("longtable", [*head, r"\endhead", *body], f"{{@{{}}{layout}@{{}}}}") + "}"
-    )
+    arguments = f"{{@{{}}{layout}@{{}}}}"
+    if len(table.rows) <= _MOST_ROWS_UNBROKEN:
+        return _environment("center", [r"\small", _environment("tabular", head + body, arguments)])
+    # A repeated head lines up with its columns only on the second run of LaTeX.
+    head += [r"\endhead"] if len(table.rows) > _ROWS_ON_A_PAGE else []
+    return "{\\small\n" + _environment("longtable", head + body, arguments) + "}"

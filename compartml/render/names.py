@@ -65,7 +65,7 @@ def symbol_tex(text: str, indices: Sequence[str] = ()) -> str:
     if subscripts and subscripts[-1] in _ACCENTS:
         base = f"\\{subscripts.pop()}{{{base}}}"
     strata = found["indices"].split(",") if found["indices"] not in (None, "*") else []
-    below = [*map(_subscript, subscripts), *(_subscript(stratum.strip()) for stratum in strata), *indices]
+    below = [*map(_subscript, subscripts), *(_stratum(stratum.strip()) for stratum in strata), *indices]
     return base + (f"_{{{','.join(below)}}}" if below else "") + (f"^{{{stars}}}" if stars else "")
 
 
@@ -104,6 +104,11 @@ def _symbol(part: str) -> str:
 
 def _pair(letters: str) -> str:
     return rf"\mathit{{{letters}}}"
+
+
+def _stratum(label: str) -> str:
+    """The labels of a matrix's rows are compartments, and keep their own subscripts."""
+    return f"{{{symbol_tex(label)}}}" if re.fullmatch(r"[A-Z](\d+|_\w+)", label) else _subscript(label)
 
 
 def _subscript(part: str) -> str:

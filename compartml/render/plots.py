@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import ScalarFormatter
 
 from compartml.render.document import printable
 from compartml.render.formulas import as_expr, formula_text
@@ -44,7 +46,6 @@ _STYLE: dict[Any, Any] = {
     "axes.labelsize": 12,
     "axes.titlesize": 12,
     "axes.axisbelow": True,
-    "axes.formatter.use_mathtext": True,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
     "xtick.labelsize": 10,
@@ -73,6 +74,13 @@ class StyledFigure(Figure):
         return figure_bytes(self, "png"), {"width": round(100 * self.get_figwidth())}
 
 
+class _Ticks(ScalarFormatter):
+    """Only a common power of ten is typeset: typesetting every tick would double the time to draw."""
+
+    def get_offset(self) -> str:
+        return re.sub(r"^1e(.\d*)$", r"$\\times 10^{\1}$", super().get_offset())
+
+
 @contextmanager
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, **options: Any
@@ -81,7 +89,11 @@ def new_figure(
     height = _HEIGHT if rows * columns == 1 else max(2.9, _PANEL_HEIGHT * rows)
     with matplotlib.rc_context(_STYLE):
         figure = StyledFigure(figsize=size or (max(_WIDTH, 2.7 * columns), height), layout="constrained")
-        yield figure, figure.subplots(rows, columns, **options)
+        grid = figure.subplots(rows, columns, **options)
+        for axes in figure.axes:
+            axes.xaxis.set_major_formatter(_Ticks())
+            axes.yaxis.set_major_formatter(_Ticks())
+        yield figure, grid
 
 
 @contextmanager

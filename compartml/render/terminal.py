@@ -43,7 +43,8 @@ def to_text(document: Document, *, width: int | None = None, color: bool = False
 def _lines(block: Block, width: int) -> list[str]:
     match block:
         case Heading(text, level):
-            return [printable(text), "=" * min(len(text), width)] if level == 1 else [printable(text)]
+            title = line_text(text)
+            return [title, "=" * min(len(title), width)] if level == 1 else [title]
         case Paragraph(content):
             return _wrapped(line_text(content), width)
         case Bullets(items):

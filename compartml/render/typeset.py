@@ -114,7 +114,7 @@ def bracketed(inside: str) -> str:
     return rf"\left({inside}\right)" if is_tall else f"({inside})"
 
 
-def times_sign(right: Expr) -> str:
+def _times_sign(right: Expr) -> str:
     """Factors stand side by side, unless digits would run together."""
     while isinstance(right, Binary) and right.operator in ("^", "/", "*"):
         right = right.left
@@ -129,7 +129,7 @@ def product_tex(parts: list[Expr]) -> str:
         is_open_sum = isinstance(part, Sum) and index < len(parts) - 1
         is_leading_sign = index == 0 and isinstance(part, Negate)
         text = bracketed(tex(part)) if is_open_sum else tex(part) if is_leading_sign else term_tex(part)
-        written.append(f"{times_sign(part)} {text}" if index else text)
+        written.append(f"{_times_sign(part)} {text}" if index else text)
     return " ".join(written)
 
 
@@ -205,6 +205,8 @@ def _subject(subject: Subject) -> str:
     match subject:
         case Subject(kind, about) if kind in REPRODUCTION_NUMBERS:
             return reproduction_tex(kind, [name.text for name in about if isinstance(name, Text)])
+        case Subject("dfe", (Ref(name, indices),)):
+            return tex(Ref(f"{name}*", indices))
         case Subject("derivative", (compartment,)):
             return rf"\frac{{d{tex(compartment)}}}{{dt}}"
     return _applied(subject.kind, subject.arguments)

@@ -87,8 +87,8 @@ def test_a_terminal_without_greek_letters(tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys, compartml.cli as c\ntry: c.main(['--help'])\nfinally: print(*sys.modules, file=sys.stderr)"
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stderr
+    script = "import sys, compartml.cli as c\ntry: c.main(['--help'])\nfinally: print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert {"sympy", "scipy", "matplotlib", "jinja2", "rich"}.isdisjoint(loaded.split())
 
 

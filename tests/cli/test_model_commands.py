@@ -51,3 +51,24 @@ def test_explain():
 def test_show_flat_reads_back():
     text = run("show", "aldila2022", "--scenario", "hysteresis", "--flat").stdout
     assert compartml.parse(text).parameters == compartml.load("aldila2022").scenario("hysteresis").parameters
+
+
+def test_check_reports_every_error_with_its_place():
+    Path("m.cmp").write_text("compartment A\nparameter gamma = 1\nflow: A -> outside at gama\ninitial B = 1")
+    result = run("check", "m.cmp", "--json")
+    assert result.exit_code == 2 and "m.cmp:3:23" in result.stderr
+    assert [found["line"] for found in json.loads(result.stdout)["diagnostics"]] == [3, 4]
+
+
+def test_check_passes_with_a_warning_unless_it_is_strict():
+    Path("m.cmp").write_text("compartment A\nparameter unused = 1\nflow: A -> outside at 1")
+    result = run("check", "m.cmp")
+    assert result.exit_code == 0 and "1 warning" in result.stdout and "m.cmp:2:" in result.stderr
+    assert run("check", "m.cmp", "--strict").exit_code == 1
+    assert run("check", "sir", "--strict").exit_code == 0
+
+
+def test_check_says_when_a_compartment_can_go_negative():
+    Path("m.cmp").write_text("compartment A\nA' = -1")
+    facts = json.loads(run("check", "m.cmp", "--json").stdout)
+    assert facts["well_posedness"]["positivity"] == "refuted" and not facts["clean"]

@@ -139,7 +139,9 @@ def _key_entries(graph: Graph, colors: dict[str, str]) -> list[tuple[str, Any, s
     if any(arrow.event for arrow in graph.arrows):
         entries.append(("event", _DOTTED, INK))
     has_inflows = any(arrow.source is None and arrow.rates for arrow in graph.arrows)
-    return [*entries, ("rate per head" + (", or total inflow" if has_inflows else ""), "-", INK)]
+    if any(arrow.rates for arrow in graph.arrows):
+        entries.append(("rate per head" + (", or total inflow" if has_inflows else ""), "-", INK))
+    return entries
 
 
 def _draw_key(

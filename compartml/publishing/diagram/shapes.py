@@ -10,7 +10,7 @@ import numpy as np
 STEP = 2.0
 UP, DOWN, LEFT, RIGHT = -1j, 1j, -1 + 0j, 1 + 0j
 _STUB, _CORNER = 27.0, 9.0
-_BENDING = 170.0
+_BENDING, _FAR = 170.0, 200.0
 _CURVE = np.linspace(0, 1, 40)
 
 
@@ -143,13 +143,17 @@ def stubs(box: Rectangle, liked: tuple[complex, ...]) -> Iterator[Route]:
 
 
 def influences(box: Rectangle, arrow: Route) -> Iterator[Route]:
-    """From an infectious compartment to the middle of an arrow, which it meets square on."""
+    """From an infectious compartment to the middle of an arrow, which it meets square on if it is near."""
     ports = [*product((UP, DOWN), (0, 0.6, -0.6)), *product((LEFT, RIGHT), (0, 0.6))]
     for (side, shift), share, turn in product(ports, (0.47, 0.27, 0.67), (1j, -1j)):
         point, direction = arrow.at(share)
         start, end = box.port(side, shift), point + 2 * turn * direction
-        for stiffness in (30, 52, 90):
-            curve = _bezier(start, start + stiffness * side, end + stiffness * turn * direction, end)
+        square, far = turn * direction, abs(start - end)
+        arrivals = [(stiffness, square) for stiffness in (30, 52, 90)]
+        if far > _FAR:
+            arrivals += [(140, square), (far / 4, (square + (start - end) / far) / 2)]
+        for stiffness, arrival in arrivals:
+            curve = _bezier(start, start + stiffness * side, end + stiffness * arrival, end)
             yield Route(
                 curve,
                 6 * abs(shift) + 14 * abs(side.real) + 30 * abs(share - 0.47) + _BENDING * _bending(curve),

@@ -1,0 +1,1 @@
+"""A model's whole analysis as one document."""

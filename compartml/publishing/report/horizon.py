@@ -1,0 +1,79 @@
+"""Choosing the times over which a run shows what the model does."""
+
+import math
+
+import numpy as np
+
+from compartml.language.definition import Definition
+from compartml.language.values import evaluate
+from compartml.simulation.solving import simulate
+from compartml.simulation.trajectory import Trajectory
+from compartml.support.errors import AnalysisError, SolverError
+
+_EARLIEST, _LATEST = 1e-4, 1e7
+_POINTS, _PROBE_STEPS = 900, 20_000
+_PERIODS_SHOWN, _MOST_PEAKS = 8, 16
+_SETTLED, _GROWTH_SHOWN = 0.02, 20
+# A run whose first change takes less than this share of it is drawn against the logarithm of time.
+_TOO_SUDDEN = 1 / 150
+
+
+def telling_run(model: Definition) -> tuple[Trajectory, bool]:
+    """A run until the model has settled, and whether it needs a logarithmic time axis."""
+    if model.period is not None:
+        return _evenly(model, _PERIODS_SHOWN * float(evaluate(model, model.period))), False
+    probe = _probe(model)
+    spans = np.ptp(probe.values, axis=0)
+    moves = spans > 1e-6 * np.abs(probe.values).max(axis=0) + 1e-12
+    if not moves.any():
+        raise AnalysisError("Nothing changes from the initial values. Start with some infected.")
+    times, shares = probe.times, probe.values[:, moves] / spans[moves]
+    late = times > times[-1] / 3
+    rests = np.ptp(shares[late], axis=0) < _SETTLED
+    counted = [bool(model.compartments[name.partition("[")[0]].population) for name in model.state_names]
+    if not rests.any() or (~rests & np.array(counted)[moves]).any():
+        return _unsettled(model, probe), False
+    away = (np.abs(shares - shares[-1])[:, rests] > _SETTLED).any(axis=1)
+    end = _round_up(1.3 * times[np.flatnonzero(away)[-1] + 1])
+    halfway = times[(np.abs(shares - shares[0]) > 0.5).argmax(axis=0)]
+    if np.median(halfway[halfway > 0]) > _TOO_SUDDEN * end:
+        return _evenly(model, end), False
+    first = times[(np.abs(shares - shares[0]) > 0.1).any(axis=1).argmax()]
+    return simulate(model, np.geomspace(10.0 ** math.floor(math.log10(first)), end, _POINTS)), True
+
+
+def _probe(model: Definition) -> Trajectory:
+    """As far ahead as a fixed effort reaches."""
+    latest = _LATEST
+    while True:
+        times = np.concatenate([[0], np.geomspace(_EARLIEST, latest, _POINTS // 2)])
+        try:
+            return simulate(model, times, rtol=1e-6, max_steps=_PROBE_STEPS)
+        except SolverError as error:
+            latest = 0.8 * min(error.time or 0, latest)
+            if latest < 10 * _EARLIEST:
+                raise
+
+
+def _unsettled(model: Definition, probe: Trajectory) -> Trajectory:
+    """A model that grows or cycles for ever is shown until it has grown well, or for a few cycles."""
+    sizes = np.abs(probe.values).sum(axis=1)
+    grown = np.flatnonzero(sizes > _GROWTH_SHOWN * sizes[0]) if sizes[0] else ()
+    end = probe.times[grown[0]] if len(grown) else probe.times[-1]
+    while _peaks(run := _evenly(model, end)) > _MOST_PEAKS:
+        end /= 3
+    return run
+
+
+def _peaks(run: Trajectory) -> int:
+    above = run.values > run.values.mean(axis=0) + 0.02 * np.ptp(run.values, axis=0) + 1e-9
+    return int((above[1:] & ~above[:-1]).sum(axis=0).max())
+
+
+def _evenly(model: Definition, end: float) -> Trajectory:
+    return simulate(model, np.linspace(0, end, _POINTS + 1))
+
+
+def _round_up(time: float) -> float:
+    decade = 10.0 ** math.floor(math.log10(time))
+    return next(step * decade for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * decade >= time)
