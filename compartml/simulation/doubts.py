@@ -49,7 +49,7 @@ def _so_far(happens: np.ndarray) -> np.ndarray:
 
 def _first(happens: np.ndarray, names: list[str], times: np.ndarray) -> tuple[str, float] | None:
     """The series to which it happens first, with how many more it happens to, and when."""
-    happens = happens.any(axis=0) if happens.ndim == 3 else happens
+    happens = np.logical_or.reduce(happens, axis=tuple(range(happens.ndim - 2)))
     if not happens.any():
         return None
     row, column = np.unravel_index(happens.argmax(), happens.shape)

@@ -74,8 +74,8 @@ class Sensitivity(Result):
         names = ", ".join(f"`{self.compartments[column]}`" for column in np.flatnonzero(gaps)[:_MOST_NAMED])
         return [
             *self.trajectory.caveats,
-            f"Where a compartment is zero, or too near zero to divide by, its normalised sensitivity is left "
-            f"empty: {names}{', ...' * (int(gaps.sum()) > _MOST_NAMED)}. A smaller `atol` resolves more.",
+            f"Where a compartment is zero, or too near zero to divide by, its normalised sensitivity is "
+            f"NaN: {names}{', ...' * (int(gaps.sum()) > _MOST_NAMED)}. A smaller `atol` resolves more.",
         ]
 
     def columns(self) -> dict[str, np.ndarray]:

@@ -40,12 +40,13 @@ def simulate(
 ) -> Trajectory:
     # A compiled solve takes tens of microseconds, so a repeated call leaves the checking of times to it.
     try:
-        ready = definition.memo("compiled solver at hand", list)
+        ready: list[Any] = definition.memo("compiled solver at hand", list)
         if ready and backend != "numpy":
             settings = _checked_settings(start, rtol, atol, max_steps, method, backend)
             copy = np.array(times, float)
             if copy.ndim == 1 and len(copy):
-                return Trajectory(definition, copy, *ready[0](copy, *settings), "c", atol)
+                values, outputs = ready[0](copy, *settings)
+                return Trajectory(definition, copy, values, outputs, "c", atol)
     except (TypeError, ValueError):
         pass  # the full checks say what is wrong
 

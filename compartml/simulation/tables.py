@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from compartml.render.document import Block, Caveat, Name, Paragraph, Table
+from compartml.render.document import Block, Caveat, Line, Name, Paragraph, Table
 
 if TYPE_CHECKING:
     from compartml.language.definition import Definition
@@ -36,7 +36,8 @@ def _left_out(definition: Definition, shown: list[str]) -> list[Block]:
 
 
 def describe_trajectory(run: Trajectory) -> list[Block]:
-    names, rows = summary_names(run._definition), []
+    names = summary_names(run._definition)
+    rows: list[list[Line]] = []
     for name in names:
         series = run[name]
         peak = int(np.nan_to_num(series, nan=-np.inf).argmax())

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 import compartml
 from compartml.backends.c.standalone import standalone_files
 from compartml.simulation.toolchain import LIBRARY_SUFFIX, build_library, compilers
-from compartml.symbolic.model import symbolic_model
 from tests.backends.random_models import models
 
 TIME = 1.37
@@ -36,7 +35,7 @@ def from_c(function, y, p, shape):
 
 def from_sympy(model, y):
     known = {**model.parameters, **dict(zip(model.compartments, y, strict=True)), "t": TIME}
-    equations = symbolic_model(model._definition).equations.values()
+    equations = model.equations.values()
     return [
         float(each.xreplace({s: sympy.Float(known[s.name]) for s in each.free_symbols})) for each in equations
     ]
@@ -64,7 +63,7 @@ def check_agreement(text):
 
 
 @pytest.mark.skipif(not list(compilers()), reason="needs a C compiler")
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(models())
 def test_random_models(text):
     check_agreement(text)

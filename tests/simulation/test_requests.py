@@ -110,7 +110,7 @@ def test_caveats_about_negative_counts_regrowth_and_undefined_outputs():
     assert ALDILA.simulate(range(9), backend="numpy").caveats == []
 
 
-def test_a_normalised_sensitivity_is_empty_where_its_compartment_is():
+def test_a_normalised_sensitivity_is_nan_where_its_compartment_is_empty():
     result = compartml.load("sir").sensitivity([0, 10], ["gamma", "I"], normalize="full", backend="numpy")
     assert np.isnan(result["R", "gamma"]).tolist() == [True, False]
     assert "`R`" in result.caveats[0]
