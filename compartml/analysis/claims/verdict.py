@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from compartml.language.declarations import Assignment, Claim
 from compartml.language.expression import Expr
 from compartml.language.printing import expression_text
 
@@ -29,16 +30,35 @@ class Verdict:
     counterexample: Mapping[str, float] | None = None
     hint: str | None = None
     notes: tuple[str, ...] = ()
-    label: str = ""
-    is_erratum: bool = False
     scenario: str | None = None
-    statement: str = field(default="", repr=False)
-    description: str = ""
-    line: int = 0
+    source: Claim = field(default=Claim("", False, "="), repr=False)
+
+    @property
+    def label(self) -> str:
+        return self.source.label
+
+    @property
+    def is_erratum(self) -> bool:
+        return self.source.is_erratum
 
     @property
     def passed(self) -> bool:
         return self.holds is (not self.is_erratum)
+
+    @property
+    def statement(self) -> str:
+        return "".join(part if isinstance(part, str) else expression_text(part) for part in self.parts())
+
+    def parts(self) -> list[str | Expr]:
+        """The statement's expressions, and the words between them."""
+        claim = self.source
+        if claim.left is not None and claim.right is not None:
+            parts: list[str | Expr] = [claim.left, f" {claim.relation} ", claim.right]
+        else:
+            ending = {True: ") is stable", False: ") is unstable", None: ")"}[claim.stable]
+            parts = ["equilibrium(", *_listed(claim.state), ending]
+        parts += [" within ", claim.within] if claim.within else []
+        return parts + ([" for ", *_listed(claim.settings)] if claim.settings else [])
 
     def to_dict(self) -> dict[str, Any]:
         def text(formula: Expr | None) -> str | None:
@@ -50,9 +70,9 @@ class Verdict:
             "kind": "erratum" if self.is_erratum else "claim",
             "passed": self.passed,
             "scenario": self.scenario,
-            "line": self.line,
+            "line": self.source.span.line,
             "statement": self.statement,
-            "description": self.description,
+            "description": self.source.description,
             "method": self.method,
             "claimed": self.claimed,
             "actual": self.actual,
@@ -63,3 +83,7 @@ class Verdict:
             "hint": self.hint,
             "notes": list(self.notes),
         }
+
+
+def _listed(lines: tuple[Assignment, ...]) -> list[str | Expr]:
+    return [part for line in lines for part in (", ", line.target, " = ", line.value)][1:]  # type: ignore[misc]

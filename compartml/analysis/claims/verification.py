@@ -11,11 +11,9 @@ from compartml.analysis.claims.resting import at_rest
 from compartml.analysis.claims.statement import Statement
 from compartml.analysis.claims.verdict import Verdict
 from compartml.analysis.claims.view import document
-from compartml.language.declarations import Claim
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.overrides import with_scenario
-from compartml.language.printing import expression_text
 from compartml.render.document import Document
 from compartml.render.result import Result
 from compartml.support.errors import CompartmlError
@@ -34,8 +32,9 @@ class Verification(Result):
     def caveats(self) -> tuple[str, ...]:
         return tuple(f"{verdict.label}: {note}" for verdict in self.claims for note in verdict.notes)
 
-    def document(self) -> Document:
-        return document(self.claims)
+    def document(self, *, typeset: bool = False) -> Document:
+        """With `typeset`, for readers without the file: whole statements as formulas, and no line numbers."""
+        return document(self.claims, typeset)
 
     def to_dict(self) -> dict[str, Any]:
         claims = [verdict.to_dict() for verdict in self.claims]
@@ -71,28 +70,5 @@ def _verdict(statement: Statement) -> Verdict:
         except CompartmlError as error:
             verdict = Verdict(None, hint=str(error))
     doubts = (str(each.message) for each in caught if each.category is UserWarning)
-    return replace(
-        verdict,
-        notes=tuple(dict.fromkeys((*verdict.notes, *doubts))),
-        label=claim.label,
-        is_erratum=claim.is_erratum,
-        scenario=statement.definition.scenario,
-        statement=_text(claim),
-        description=claim.description,
-        line=claim.span.line,
-    )
-
-
-def _text(claim: Claim) -> str:
-    def listed(lines: tuple[Any, ...]) -> str:
-        return ", ".join(f"{expression_text(line.target)} = {expression_text(line.value)}" for line in lines)
-
-    if claim.left is not None and claim.right is not None:
-        text = f"{expression_text(claim.left)} {claim.relation} {expression_text(claim.right)}"
-    else:
-        text = (
-            f"equilibrium({listed(claim.state)})"
-            + {True: " is stable", False: " is unstable", None: ""}[claim.stable]
-        )
-    text += f" within {expression_text(claim.within)}" if claim.within else ""
-    return text + (f" for {listed(claim.settings)}" if claim.settings else "")
+    notes = tuple(dict.fromkeys((*verdict.notes, *doubts)))
+    return replace(verdict, notes=notes, scenario=statement.definition.scenario, source=claim)

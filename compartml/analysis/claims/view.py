@@ -23,21 +23,20 @@ _WIDTH = 44
 _HOW = {"proof": "proved", "sampling": "holds at random values", "value": "holds"}
 
 
-def document(verdicts: Sequence[Verdict]) -> Document:
+def document(verdicts: Sequence[Verdict], typeset: bool) -> Document:
     if not verdicts:
-        return [
-            Paragraph('There are no claims to test. Add lines such as `claim "Eq. 3" R0 = beta / gamma`.')
-        ]
-    rows = [(_label(each), f"`{_shortened(each.statement)}`", _outcome(each)) for each in verdicts]
+        return [Paragraph('There are no claims to test. Add one, such as `claim "Eq. 3" R0 = beta / gamma`.')]
+    rows = [
+        (_label(each), _typeset(each) if typeset else _shortened(each), _outcome(each)) for each in verdicts
+    ]
     blocks: list[Block] = [Table(("Where", "Statement", "Verdict"), rows)]
-    if notes := [
-        f"{_label(each)}: {note}" for each in verdicts if each.holds and each.passed for note in each.notes
-    ]:
+    sound = [each for each in verdicts if each.holds and each.passed]
+    if notes := [f"{_label(each)}: {note}" for each in sound for note in each.notes]:
         blocks.append(Bullets(list(dict.fromkeys(notes))))
     # Failures come last, where they are on the screen when the command ends.
     for verdict in sorted(verdicts, key=lambda each: not each.passed):
         if not (verdict.holds and verdict.passed):
-            blocks += _details(verdict)
+            blocks += _details(verdict, typeset)
     return [*blocks, Paragraph(_summary(verdicts))]
 
 
@@ -45,8 +44,13 @@ def _label(verdict: Verdict) -> str:
     return verdict.label + (f" ({verdict.scenario})" if verdict.scenario else "")
 
 
-def _shortened(text: str) -> str:
-    return text if len(text) <= _WIDTH else text[: _WIDTH - 3].rstrip() + "..."
+def _shortened(verdict: Verdict) -> str:
+    text = verdict.statement
+    return f"`{text if len(text) <= _WIDTH else text[: _WIDTH - 3].rstrip() + '...'}`"
+
+
+def _typeset(verdict: Verdict) -> Line:
+    return tuple(part if isinstance(part, str) else Math(part) for part in verdict.parts())
 
 
 def _outcome(verdict: Verdict) -> str:
@@ -57,35 +61,25 @@ def _outcome(verdict: Verdict) -> str:
     return _HOW[verdict.method or "value"] if verdict.holds else "FAILS"
 
 
-def _details(verdict: Verdict) -> Iterator[Block]:
-    place = dict.fromkeys([_label(verdict), f"line {verdict.line}"])  # a claim without a label has its line
+def _details(verdict: Verdict, typeset: bool) -> Iterator[Block]:
+    claim = verdict.source
+    # A claim without a label already goes by its line.
+    place = dict.fromkeys([_label(verdict), *([] if typeset else [f"line {claim.span.line}"])])
     yield Heading(f"{', '.join(place)}: {_outcome(verdict)}", 2)
-    if verdict.claimed_formula is not None and verdict.actual_formula is not None:
-        formulas = (Math(verdict.claimed_formula), Math(verdict.actual_formula))
-        yield Paragraph(f"`{_subject(verdict)}`, as claimed and in the model:")
-        yield Equations([("claimed", formulas[0]), ("model", formulas[1])])
+    subject = claim.right if verdict.claimed_formula is claim.left else claim.left
+    if verdict.claimed_formula and verdict.actual_formula and claim.relation == "=":
+        rows = [(Math(subject), Math(side)) for side in (verdict.claimed_formula, verdict.actual_formula)]
+        yield Equations(rows, ["as claimed", "in the model"])
     else:
-        yield Paragraph(f"`{verdict.statement}`")
-    lines: list[Line] = [verdict.description] if verdict.description else []
+        yield Paragraph(_typeset(verdict) if typeset else f"`{verdict.statement}`")
+    lines: list[Line] = [claim.description] if claim.description else []
     if verdict.actual is not None:
         where = (" at ", *_values(verdict.counterexample)) if verdict.counterexample else ()
-        lines.append(
-            (
-                "The claim gives ",
-                *_values(verdict.claimed),
-                " and the model ",
-                *_values(verdict.actual),
-                *where,
-                ".",
-            )
-        )
+        sides = ("The claim gives ", *_values(verdict.claimed), " and the model ", *_values(verdict.actual))
+        lines.append((*sides, *where, "."))
     if verdict.holds:
         lines.append("It is marked as an erratum, but it holds. If it is right, make it a `claim`.")
     yield Bullets([*lines, *filter(None, [verdict.hint]), *verdict.notes])
-
-
-def _subject(verdict: Verdict) -> str:
-    return verdict.statement.partition(" = ")[0]
 
 
 def _values(shown: Shown) -> tuple[Inline, ...]:

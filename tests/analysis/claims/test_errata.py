@@ -52,8 +52,13 @@ def handari():
     assert resting[4:] == pytest.approx(0)
     C1 = p.N * m * (p.N * m + p.eta_1 * I1 + p.eta_2 * I2)
     eq_2c = p.A_v * I1 * (p.beta_1 * p.eta_1 * S + p.beta_3 * p.eta_2 * I2) / C1 - k2 * I2
-    eq_5 = p.A_h * p.A_v * p.beta_1 * p.eta_1 / (p.mu_h * p.N**2 * p.mu_v**2 * (p.gamma_1 + p.gamma_2 + p.mu_h))
-    alone, below = system.settled((900, 50, 0, 0, 300, 20, 0)), p.eta_1 * (p.N * p.mu_h * m + p.A_v * p.beta_1)
+    eq_5 = (
+        p.A_h * p.A_v * p.beta_1 * p.eta_1 / (p.mu_h * p.N**2 * p.mu_v**2 * (p.gamma_1 + p.gamma_2 + p.mu_h))
+    )
+    alone, below = (
+        system.settled((900, 50, 0, 0, 300, 20, 0)),
+        p.eta_1 * (p.N * p.mu_h * m + p.A_v * p.beta_1),
+    )
     edge, bare = system.given(gamma_1=0.0009, beta_3=0.289595), system.given(alpha=0)
     return {
         "Eq. 2c": (eq_2c, resting[2], 0.01),
@@ -88,7 +93,9 @@ def aldila2021():
     roots = np.roots([eps, eps * g1 + eps + 1, b1 * e1 * (1 - R1)]) * p.mu_h
     eigenvalues = np.linalg.eigvals(system.jacobian()[np.ix_(FALCIPARUM, FALCIPARUM)])
     exit_1, exit_2 = p.mu_h + p.gamma_1, p.mu_h + p.gamma_2
-    first = exit_1 * (p.eta_1 * p.mu_h + p.mu_v * exit_1) * (R1 / R2 - 1) / (p.mu_v * p.mu_h * p.delta * (R1 - 1))
+    first = (
+        exit_1 * (p.eta_1 * p.mu_h + p.mu_v * exit_1) * (R1 / R2 - 1) / (p.mu_v * p.mu_h * p.delta * (R1 - 1))
+    )
     second = (
         p.A_h * p.mu_v**2 * (p.eta_2 * exit_1 + p.gamma_1 * exit_2 + (1 - p.delta) * p.mu_h * exit_2)
         + p.delta * p.A_v * p.beta_2 * p.eta_2 * p.mu_v**2
@@ -128,7 +135,8 @@ def adewale():
 
 
 def marom():
-    system, p, (S, _, R, _, I_v) = MAROM, MAROM.p, start := (2000, 180, 0, 200, 150)
+    system, p, start = MAROM, MAROM.p, (2000, 180, 0, 200, 150)
+    S, _, R, _, I_v = start
     return {
         "Eq. 3": (p.Lambda_h + p.theta_h * R - p.r * p.beta_v * I_v / 2180 * S, system.rates(start)[0], 1),
         "Sec. 4, start": (0, system.run(start, 2000)[1], 1),
@@ -150,7 +158,12 @@ def aldila2022():
     eq_18 += p.mu_h * (p.eta * p.gamma + p.p * p.kappa * p.u1)
     eq_18 /= (failing * (p.u1 + p.eta) + p.eta * (p.mu_h + p.p * p.kappa)) * (p.xi + p.mu_h)
     table_2 = {"u1": -0.191, "eta": 0.191, "delta": 0.129, "p": -0.6477, "kappa": -0.120}
-    figures = {5: (0.98, 0.0004, 0.01), 6: (4.902, 0.002, 1e-3), 7: (1.225, 0.0005, 1e-3), 8: (3.6769, 0.0015, 1e-4)}
+    figures = {
+        5: (0.98, 0.0004, 0.01),
+        6: (4.902, 0.002, 1e-3),
+        7: (1.225, 0.0005, 1e-3),
+        8: (3.6769, 0.0015, 1e-4),
+    }
     for printed, beta_h, unit in figures.values():
         assert system.given(beta_h=beta_h).r0() ** 2 == pytest.approx(printed, abs=unit)
     return {
@@ -160,7 +173,10 @@ def aldila2022():
         "Eq. A.3": (1000 * np.exp(-p.mu_h * 100) + p.Lambda_h / p.mu_h, system.run(start, 100)[:5].sum(), 1),
         "Eq. 15": (np.sqrt(eq_15), system.r0(), 1),
         "Eq. 18, R": (eq_18, system.settled(start)[4], 1),
-        **{f"Table 2, {n}": (printed, system.elasticity(System.r0, n), 1e-3) for n, printed in table_2.items()},
+        **{
+            f"Table 2, {n}": (printed, system.elasticity(System.r0, n), 1e-3)
+            for n, printed in table_2.items()
+        },
         **{f"Fig. {k}": (x, system.given(beta_h=b).r0(), unit) for k, (x, b, unit) in figures.items()},
     }
 
