@@ -15,5 +15,5 @@ against_option = click.option(
 
 def budget_option(default: float, purpose: str) -> Decorator:
     return click.option(
-        "--budget", type=NUMBER, default=default, metavar="SECONDS", show_default=True, help=purpose
+        "--budget", type=NUMBER, default=f"{default:g}", metavar="SECONDS", show_default=True, help=purpose
     )

@@ -43,7 +43,8 @@ def transmission_parameter(
         if other
         else np.zeros(len(names), bool)
     )
-    rising = np.flatnonzero(effects > 0)
+    # Where incidence is of higher order in the infected, R0 is 0 whatever the parameters.
+    rising = np.flatnonzero(effects > 0 if effects.any() else changes[:, spreads].any(axis=1) & (values > 0))
     if not len(rising):
         raise AnalysisError("No parameter raises R0 at these values. Name one, and its range, with `--vary`.")
 

@@ -150,7 +150,8 @@ def _open_part(names: Notation, field: Field, value: Ratio) -> Ratio:
 def _inequality(positive: sympy.Expr) -> sympy.Basic:
     """With the negative terms moved to the other side."""
     if positive.is_Mul and positive.could_extract_minus_sign():
-        return sympy.Lt(*_inequality(-positive).args, evaluate=False)
+        return sympy.Lt(-positive, 0, evaluate=False)
     terms = sympy.Add.make_args(positive)
     losses = [-term for term in terms if term.could_extract_minus_sign()]
-    return sympy.Gt(sympy.Add(*terms, *losses), sympy.Add(*losses), evaluate=False)
+    gains, lost = sympy.Add(*terms, *losses), sympy.Add(*losses)
+    return sympy.Lt(lost, gains, evaluate=False) if gains.is_number else sympy.Gt(gains, lost, evaluate=False)

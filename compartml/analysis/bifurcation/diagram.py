@@ -19,6 +19,7 @@ from compartml.analysis.bifurcation.result import Bifurcation, Branch, SpecialPo
 from compartml.analysis.bifurcation.tracing import End
 from compartml.analysis.equilibria.listing import require_budget, setting_caveats, state_by_name
 from compartml.analysis.equilibria.naming import main_compartment, numbered, strains_in, title_of
+from compartml.analysis.equilibria.symbolic import MOST_FOR_FORMULAS
 from compartml.analysis.equilibria.system import SteadySystem, autonomous
 from compartml.analysis.reproduction import matrices
 from compartml.analysis.reproduction.batch import r0_batch
@@ -30,7 +31,6 @@ from compartml.symbolic.budget import OutOfTime, within
 from compartml.symbolic.function import Floats
 
 _MOST_COMPARTMENTS = 250
-_MOST_FOR_A_FORMULA = 30
 
 
 def bifurcate(
@@ -172,8 +172,8 @@ def _transcritical(
 
 def _backward(network: Network, event: Event, exchange: Exchange) -> Backward:
     dial = network.dial
-    if len(dial.system.kept) > _MOST_FOR_A_FORMULA:
-        raise AnalysisError(f"the model has more than {_MOST_FOR_A_FORMULA} compartments")
+    if len(dial.system.kept) > MOST_FOR_FORMULAS:
+        raise AnalysisError(f"the model has more than {MOST_FOR_FORMULAS} compartments")
     critical = with_values(dial.definition, {dial.name: event.node.value})
     where = event.node.state, event.invaders.tolist(), exchange.face.present.tolist()
     return within(network.budget, backward_condition, critical, *where, dial.name, exchange.a)
@@ -198,7 +198,7 @@ def _with_r0(dial: Dial, points: list[SpecialPoint]) -> tuple[SpecialPoint, ...]
         others = (
             [other.value, *other.state.values()] for other in kept if other.kind == point.kind == "branch"
         )
-        if not any(np.allclose(state, other, rtol=1e-4, atol=0, equal_nan=True) for other in others):
+        if not any(np.allclose(state, other, rtol=1e-3, atol=0, equal_nan=True) for other in others):
             kept.append(point)
     numbers = r0_batch(dial.definition, {dial.name: [point.value for point in kept]}).values.tolist()
     return tuple(

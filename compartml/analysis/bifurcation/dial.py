@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 
-from compartml.analysis.equilibria.system import steady_system
+from compartml.analysis.equilibria.system import steady_system, totals_at
 from compartml.analysis.reproduction.varying import current_value, require_single, with_numbers
 from compartml.language.definition import Definition
 from compartml.language.values import bounds, constant_vector, initial_vector, value_derivatives
 from compartml.support.errors import AnalysisError, InputError
-from compartml.symbolic.conservation import conserved_totals
 from compartml.symbolic.function import CONSTANTS, Floats
 
 # Shares of the range at which nothing special is likely to happen.
@@ -98,7 +97,7 @@ class Dial:
     def _require_same_totals(self, value: float) -> None:
         own, other = (
             self.system.totals.weights,
-            conserved_totals(self.definition, self._given(value)[0]).weights,
+            totals_at(self.definition, self._given(value)[0]).weights,
         )
         if own.shape != other.shape or not np.allclose(own, other):
             raise AnalysisError(

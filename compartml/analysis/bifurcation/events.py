@@ -42,7 +42,8 @@ class Survey:
         system, absent, middle = self.curve.face.system, self.curve.absent, trace.nodes[len(trace.nodes) // 2]
         # With a population empty, the shares of it have no derivative, and only its return can be judged.
         self._is_smooth = bool(np.isfinite(system.model.rhs(middle.state, middle.constants)).all())
-        judged = np.flatnonzero(self._is_smooth | ~system.is_infected[absent])
+        can_return = self._is_smooth or system.has_derivative(middle.state, middle.constants)
+        judged = np.flatnonzero(self._is_smooth | (can_return & ~system.is_infected[absent]))
         links = np.any([node.invasion != 0 for node in trace.nodes], axis=0)[np.ix_(judged, judged)]
         self.blocks = [judged[block] for block in matrices.blocks(links)]
         self._known: dict[Node, tuple[Floats, Floats]] = {}
@@ -107,7 +108,7 @@ class Survey:
             for b, block in enumerate(self.blocks)
             for k in crossings[1 + b]
         ]
-        for k in sorted({k for column in crossings[first_inner:] for k in column}):
+        for k in sorted({k for column in (crossings[0], *crossings[first_inner:]) for k in column}):
             columns = [column for column in range(first_inner, table.shape[1]) if k in crossings[column]]
             found += self._inner_events(k, columns, turns=k in crossings[0])
         return sorted(
@@ -136,9 +137,10 @@ class Survey:
             yield Event("fold" if turns else "switch", first, k, is_smooth=False)
             return
         is_fold = turns and len(columns) % 2 == 1
-        if is_fold:
-            yield Event("fold", self._located(k, 0), k)
-        met = is_fold
+        if turns:
+            # A curve that turns back with no change of stability is the side branch of a pitchfork.
+            yield Event("fold" if is_fold else "branch", self._located(k, 0), k)
+        met = turns
         for column in columns if len(columns) > is_fold else ():
             node = self._located(k, column)
             value = node.eigenvalues[column - 1 - len(self.blocks)]

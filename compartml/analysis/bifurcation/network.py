@@ -94,11 +94,11 @@ class Network:
 
     def _switch(self, node: Node, exchange: Exchange) -> None:
         others = (branch for branch in self.branches if branch.survey.curve.face is exchange.face)
-        if len(self.branches) < _MOST_BRANCHES and not any(
-            meets(end, node) for b in others for _, end in b.open_ends()
-        ):
-            if np.isfinite(exchange.right).all() and (start := first_of_new_branch(node, exchange)):
-                self._add(trace_from(start))
+        is_known = any(meets(end, node) for branch in others for _, end in branch.open_ends())
+        if is_known or len(self.branches) >= _MOST_BRANCHES or not np.isfinite(exchange.right).all():
+            return
+        if start := first_of_new_branch(node, exchange):
+            self._add(trace_from(start))
 
     def meeting(self, end: Node) -> Node | None:
         """The transcritical point that an open end runs into."""

@@ -21,11 +21,11 @@ from compartml.symbolic.function import Floats
 
 _LINES = {True: "-", False: (0, (4, 2.5)), None: ":"}
 _MARKS = {
-    "transcritical": ("o", "Transcritical"),
-    "fold": ("D", "Fold"),
+    "transcritical": ("o", "transcritical"),
+    "fold": ("D", "fold"),
     "hopf": ("s", "Hopf"),
-    "branch": ("^", "Branch point"),
-    "switch": ("v", "Switch"),
+    "branch": ("^", "branch point"),
+    "switch": ("v", "switch"),
 }
 Abscissa = Callable[[Floats], Floats]
 
@@ -43,9 +43,7 @@ def diagram_figure(result: Bifurcation, draw: Sequence[str], against: str) -> Fi
         styles = {stable for branch in result.branches for _, stable in branch.stretches()}
         for stable in (each for each in _LINES if each in styles):
             grid[0, 0].add_line(
-                Line2D(
-                    [], [], color=plots.INK, linestyle=_LINES[stable], label=STABILITY[stable].capitalize()
-                )
+                Line2D([], [], color=plots.INK, linestyle=_LINES[stable], label=STABILITY[stable])
             )
         plots.legend(figure)
     return figure

@@ -74,8 +74,13 @@ class Branch:
     stable: Sequence[bool | None]
 
     def stretches(self) -> list[tuple[slice, bool | None]]:
-        """The runs of equal stability. Neighbours share their end point."""
-        starts = [k for k in range(len(self.values) - 1) if k == 0 or self.stable[k] != self.stable[k - 1]]
+        """The runs of equal stability and direction. Neighbours share their end point."""
+        changes = np.diff(self.values)
+        moving = np.flatnonzero(np.abs(changes) > 1e-9 * np.abs(self.values[1:]))
+        turns = moving[1:][np.diff(np.sign(changes[moving])) != 0]
+        starts = [
+            k for k in range(len(changes)) if k == 0 or self.stable[k] != self.stable[k - 1] or k in turns
+        ]
         stops = [*starts[1:], len(self.values) - 1]
         return [
             (slice(start, stop + 1), self.stable[start]) for start, stop in zip(starts, stops, strict=True)

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import flint
 import numpy as np
 import sympy
 
-from compartml.analysis.equilibria.notation import Notation
-from compartml.analysis.equilibria.pieces import combination
+from compartml.analysis.equilibria.notation import Notation, notation
 from compartml.analysis.equilibria.polynomials import coefficients, irreducible_factors
+from compartml.analysis.equilibria.sums import combination
 from compartml.analysis.reproduction import matrices
-from compartml.language.definition import written_name
+from compartml.language.definition import Definition, written_name
 from compartml.language.derivatives import derivatives
 from compartml.symbolic import rational
 from compartml.symbolic.field import Field, Ratio, characteristic
+from compartml.symbolic.function import Floats
 from compartml.symbolic.signs import sign
 from compartml.symbolic.solving import Point, branch_at
 from compartml.symbolic.tidying import value_at
 
 _ROOT = sympy.Dummy("root")
-_MOST_TERMS = 250
-_HIGHEST_SPELLED_OUT = 4
+_MOST_TERMS = 160
+_HIGHEST_SPELLED_OUT = 3
 Rows = list[list[Ratio]]
 Entries = dict[int, dict[int, sympy.Expr]]
 
@@ -47,14 +49,30 @@ class Factor:
     formulas: tuple[sympy.Expr, ...]
     conditions: tuple[Condition, ...]
 
+    def without_values(self) -> Factor:
+        conditions = tuple(replace(each, value=math.nan) for each in self.conditions)
+        return replace(self, values=(math.nan,) * len(self.values), conditions=conditions)
 
-def factor_at(names: Notation, formulas: Sequence[sympy.Expr], point: Point) -> Factor:
-    proved = [sign(formula, names.model.ranges) == 1 for formula in formulas]
-    return _factor(names, [value_at(formula, point) for formula in formulas], tuple(formulas), proved)
 
-
-def factor_from_roots(names: Notation, roots: Sequence[complex]) -> Factor:
-    return _factor(names, np.poly(roots).real[1:].tolist(), (), [False] * len(roots))
+def factors_at(
+    names: Notation, formulas: Sequence[Sequence[sympy.Expr]], state: Floats, eigenvalues: Sequence[complex]
+) -> tuple[Factor, ...]:
+    """A formula counts if its roots are among the eigenvalues. Those left over make one factor, in numbers."""
+    point, left, factors = names.point(state), np.array(eigenvalues), []
+    for each in formulas:
+        values, unmatched = [value_at(formula, point) for formula in each], left
+        if not np.isfinite(values).all() or len(values) > len(left):
+            continue
+        for root in np.roots([1, *values]):
+            gaps = np.abs(unmatched - root)
+            if gaps.min() <= 1e-3 * abs(root) + 1e-9 * np.abs(eigenvalues).max():
+                unmatched = np.delete(unmatched, gaps.argmin())
+        if len(unmatched) == len(left) - len(values):
+            proved, left = [sign(formula, names.model.ranges) == 1 for formula in each], unmatched
+            factors.append(_factor(names, values, tuple(each), proved))
+    if len(left):
+        factors.append(_factor(names, np.poly(left).real[1:].tolist(), (), [False] * len(left)))
+    return tuple(factors)
 
 
 def _factor(
@@ -80,13 +98,14 @@ def _hurwitz(sizes: Sequence, size: int) -> list[list]:
 
 
 def symbolic_factors(
-    names: Notation, state: Mapping[str, sympy.Expr], point: Point
+    definition: Definition, known: Mapping[str, sympy.Expr], state: Floats
 ) -> list[list[sympy.Expr]]:
-    """Unbudgeted. The coefficients of each monic factor; `state` gives formulas for some compartments.
+    """Unbudgeted. The coefficients of each monic factor; `known` has formulas for some compartments.
 
     Each population keeps its name, and each factor that is too long to be of use is left out.
     """
-    field, jacobian = _jacobian(names, state, point)
+    names = notation(definition)
+    field, jacobian = _jacobian(names, known, names.point(state))
     links = np.array([[bool(entry) for entry in row] for row in jacobian], bool).reshape(len(jacobian), -1)
     root, place, found = field.ratio(_ROOT), field.generators.index(_ROOT), []
     for block in matrices.blocks(links):
@@ -134,6 +153,7 @@ def summed_jacobian(names: Notation, entries: Entries, field: Field) -> dict[int
 
 def field_of(names: Notation, entries: Entries, *others: sympy.Expr) -> Field:
     sums_of_rates = (part for pair in names.abbreviations.items() for part in pair)
+    others += tuple(weight for weights in names.weights for weight in weights.values())
     return Field([*others, *sums_of_rates, *(entry for row in entries.values() for entry in row.values())])
 
 
@@ -153,8 +173,7 @@ def _jacobian(names: Notation, state: Mapping[str, sympy.Expr], point: Point) ->
 def sums_of(names: Notation) -> dict[int, dict[int, sympy.Expr]]:
     """The weights of each conserved total, and of each population that has no part in one, by first member."""
     system = names.system
-    pairs = zip(system.totals.pivots.tolist(), system.totals.exact(), strict=True)
-    sums = {pivot: {k: sympy.Rational(w) for k, w in enumerate(weights) if w} for pivot, weights in pairs}
+    sums = dict(zip(system.totals.pivots.tolist(), names.weights, strict=True))
     for population in system.definition.populations:
         members = [
             k

@@ -18,10 +18,15 @@ from compartml.analysis.equilibria.polynomials import (
     irreducible_factors,
     positive_roots,
     pseudo_remainder,
+    subresultants,
     substituted,
     variables,
 )
 from compartml.symbolic.field import Ratio
+
+
+class TooWide(Exception):
+    """The work would be long, and there may be a better way to pose the problem."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +43,20 @@ class Step:
 
 @dataclass(frozen=True)
 class Case:
-    """The `equations` and the `fresh` ones vanish, and the `nonzero` do not. Only the fresh may be reducible.
+    """The `equations` vanish, as do the `fresh` ones, which are yet to be factored. The `nonzero` do not, nor
+    do the `untried`, each of which is in the unknowns that were left after so many steps.
 
     Any generator that is not among the `unknowns` is a positive parameter. Of two equal choices, the unknown
-    listed first is eliminated; `kept` goes last of all.
+    listed first is eliminated; the `kept` go last of all.
     """
 
     unknowns: tuple[int, ...]
     fresh: tuple[Polynomial, ...]
     equations: tuple[Polynomial, ...] = ()
     nonzero: tuple[Polynomial, ...] = ()
+    untried: tuple[tuple[Polynomial, int], ...] = ()
     steps: tuple[Step, ...] = ()
-    kept: int | None = None
+    kept: frozenset[int] = frozenset()
     ranking: tuple[int, ...] = ()
 
     def unknowns_in(self, polynomial: Polynomial) -> set[int]:
@@ -77,15 +84,24 @@ class Case:
             not any(powers[place] for place in self._may_vanish) for powers in factor.monoms()
         )
 
+    def at_root(self, polynomial: Polynomial) -> bool | None:
+        """Whether it is other than zero, if it holds only an unknown whose minimal polynomial is known."""
+        own = self.unknowns_in(polynomial)
+        if len(own) != 1 or min(own) not in self.minimal:
+            return None
+        return not self.unknowns_in(polynomial.gcd(self.minimal[min(own)]))
+
     def given_nonzero(self, polynomials: Iterable[Polynomial]) -> list[Case]:
         """This case with more conditions, or nothing if they cannot hold."""
         nonzero = list(self.nonzero)
         for polynomial in polynomials:
-            if polynomial.is_zero():
+            if polynomial.is_zero() or (known := self.at_root(polynomial)) is False:
                 return []
-            nonzero += [
-                f for f in irreducible_factors(polynomial) if self.unknowns_in(f) and f not in nonzero
-            ]
+            if known is None:
+                factors = irreducible_factors(polynomial)
+                nonzero += [
+                    factor for factor in factors if self.unknowns_in(factor) and factor not in nonzero
+                ]
         return [replace(self, nonzero=tuple(nonzero))]
 
     def solved(self, ratio: Ratio) -> Ratio:
@@ -103,14 +119,17 @@ class Case:
         return replace(self, equations=others, fresh=(*self.fresh, *polynomials))
 
 
-def solved_cases(case: Case, *, generic: bool = False) -> Iterator[Case]:
+def solved_cases(case: Case, *, generic: bool = False, narrow: bool = False) -> Iterator[Case]:
     """Cases that no rule applies to. One with isolated solutions has at most one unknown and one equation.
 
     With `generic`, there are parameters, and the special cases in which a divisor vanishes are passed over.
+    With `narrow`, raises TooWide where more than two unknowns are left and no equation is linear in any.
     """
     pending = [case]
     while pending:
         case = pending.pop()
+        if narrow and len(case.ranking) > 2:
+            raise TooWide
         following = _absorbed(case, generic) if case.fresh else _advanced(case, generic)
         if following is None:
             yield case
@@ -122,9 +141,8 @@ def _absorbed(case: Case, generic: bool) -> list[Case]:
     """Factor the shortest fresh equation: one case for each factor that can vanish."""
     equation, *others = sorted(case.fresh, key=len)
     case = replace(case, fresh=tuple(others))
-    for variable, minimal in case.minimal.items():
-        if case.unknowns_in(equation) == {variable}:
-            return [case] if case.unknowns_in(equation.gcd(minimal)) else []
+    if (is_nonzero := case.at_root(equation)) is not None:
+        return [] if is_nonzero else [case]
     if equation.is_zero():
         return [case]
     factors = sorted((f for f in irreducible_factors(equation) if not case.excludes(f)), key=len)
@@ -169,7 +187,7 @@ def _ranking(case: Case) -> tuple[int, ...]:
 
     def staying_power(variable: int) -> tuple[bool, bool, int]:
         highest = max(degree(equation, variable) for equation in case.equations)
-        return variable in case.minimal, variable == case.kept, highest
+        return variable in case.minimal, variable in case.kept, highest
 
     return tuple(sorted(case.unknowns, key=staying_power, reverse=True))
 
@@ -185,7 +203,7 @@ def _best_pivot(case: Case) -> tuple[Polynomial, int] | None:
         for variable in linear:
             lead = shape.derivative(variable)
             swell = sum(int(powers[variable]) for powers in degrees) * max(shape.total_degree() - 1, 0)
-            is_last = variable == case.kept and len(own) > 1
+            is_last = variable in case.kept and not own <= case.kept
             cost = (
                 is_last,
                 shape.total_degree(),
@@ -209,7 +227,7 @@ def _without_parameters(case: Case, polynomial: Polynomial) -> Polynomial:
 
 def _where_lead_vanishes(case: Case, equation: Polynomial, variable: int, generic: bool) -> list[Case]:
     lead = coefficients(equation, variable)[-1]
-    if generic or all(map(case.excludes, irreducible_factors(lead))):
+    if generic or case.at_root(lead) or all(map(case.excludes, irreducible_factors(lead))):
         return []
     tail = equation - lead * equation.context().gen(variable) ** degree(equation, variable)
     return [case.given_zero(lead, tail, instead_of=equation)]
@@ -225,27 +243,56 @@ def _eliminated(case: Case, equation: Polynomial, variable: int, generic: bool) 
 
 
 def _stepped(case: Case, step: Step) -> list[Case]:
-    def apart(polynomials: Iterable[Polynomial]) -> tuple[tuple[Polynomial, ...], tuple[Polynomial, ...]]:
-        holding = [(degree(polynomial, step.variable) > 0, polynomial) for polynomial in polynomials]
-        return tuple(p for holds, p in holding if not holds), tuple(
-            step.applied(p) for holds, p in holding if holds
-        )
-
-    (equations, fresh), (nonzero, changed) = apart(case.equations), apart(case.nonzero)
+    fresh = tuple(step.applied(e) for e in case.equations if degree(e, step.variable) > 0)
+    equations, nonzero = (
+        tuple(each for each in group if degree(each, step.variable) <= 0)
+        for group in (case.equations, case.nonzero)
+    )
     moved = replace(case, equations=equations, fresh=fresh, nonzero=nonzero, steps=(*case.steps, step))
-    return moved.given_nonzero((*changed, step.bottom))
+    changed = [each for each in case.nonzero if degree(each, step.variable) > 0]
+    if moved.minimal and len(moved.unknowns) == 1:
+        # Substituting would make very long polynomials, and the few points that are left can simply be tried.
+        untried = tuple((each, len(case.steps)) for each in changed)
+        return replace(moved, untried=case.untried + untried).given_nonzero([step.bottom])
+    return moved.given_nonzero((*map(step.applied, changed), step.bottom))
 
 
 def _reduced(case: Case, variable: int, divisor: Polynomial, other: Polynomial, generic: bool) -> list[Case]:
-    """One step of Euclid's algorithm. With two unknowns the resultant comes first, as it settles most cases."""
+    """One step of Euclid's algorithm; or all of them at once, if only one other unknown is involved."""
     partners = (case.unknowns_in(divisor) | case.unknowns_in(other)) - {variable}
     if len(partners) == 1 and partners.isdisjoint(case.minimal):
-        return [case.given_zero(divisor.resultant(other, variable))]
+        chain = [other, divisor, *subresultants(other, divisor, variable)]
+        return [
+            each
+            for root in _absorbed(case.given_zero(chain[-1]), generic)
+            for each in _at_root(root, chain, variable)
+        ]
     remainder = pseudo_remainder(other, divisor, variable)
     for partner in partners.intersection(case.minimal):
         remainder = pseudo_remainder(remainder, case.minimal[partner], partner)
-    usual = case.given_zero(remainder, instead_of=other).given_nonzero([coefficients(divisor, variable)[-1]])
+    lead = coefficients(divisor, variable)[-1]
+    usual = case.given_zero(remainder, instead_of=other).given_nonzero([lead])
     return [*usual, *_where_lead_vanishes(case, divisor, variable, generic)]
+
+
+def _at_root(case: Case, chain: list[Polynomial], variable: int) -> list[Case]:
+    """At a root of the resultant, the last subresultant that is left holds the roots which the two share."""
+    first, second, *remainders, _ = chain
+
+    def keeps_lead(polynomial: Polynomial) -> bool:
+        lead = coefficients(polynomial, variable)[-1]
+        return not case.unknowns_in(lead) or bool(case.at_root(lead))
+
+    shared = next((each for each in reversed(remainders) if keeps_lead(each)), None)
+    if shared is None:
+        return [case]
+    is_first_subresultant = [degree(each, variable) for each in chain[-3:-1]] == [2, 1] and shared is chain[
+        -2
+    ]
+    if is_first_subresultant and degree(second, variable) > 1 and (keeps_lead(first) or keeps_lead(second)):
+        # It is then their greatest common divisor, and there is no need to put it back into them.
+        case = case.given_zero(instead_of=first).given_zero(instead_of=second)
+    return [replace(case, equations=(*case.equations, shared))]
 
 
 def _sheared(case: Case, lower: int, upper: int) -> list[Case]:

@@ -8,9 +8,9 @@ from dataclasses import replace
 import flint
 import numpy as np
 
-from compartml.analysis.equilibria.elimination import solved_cases
+from compartml.analysis.equilibria.elimination import Case, TooWide, solved_cases
 from compartml.analysis.equilibria.families import Family
-from compartml.analysis.equilibria.pieces import Piece, polynomial_pieces
+from compartml.analysis.equilibria.pieces import Piece, polynomial_pieces, with_forces
 from compartml.analysis.equilibria.points import Point, is_isolated, non_negative_points
 from compartml.analysis.equilibria.polynomials import Ball, ball_value, precision
 from compartml.analysis.equilibria.rests import Rest
@@ -41,10 +41,17 @@ def exact_rests(definition: Definition, absent: Sequence[int] = (), judge: bool 
     return _with_continua(definition, rests, families) if families else rests
 
 
-def _solutions(piece: Piece, absent: Sequence[int]) -> Iterator[Point | Family]:
-    pending = piece.cases(absent)
+def _solutions(piece: Piece, absent: Sequence[int]) -> list[Point | Family]:
+    """In the compartments if that leaves few unknowns, and else in the forces of infection, as papers do."""
+    try:
+        return list(_solved(piece, piece.cases(absent), narrow=True))
+    except TooWide:
+        return list(_solved(piece, piece.cases(absent, with_forces(piece)), narrow=False))
+
+
+def _solved(piece: Piece, pending: list[Case], narrow: bool) -> Iterator[Point | Family]:
     while pending:
-        for case in solved_cases(pending.pop()):
+        for case in solved_cases(pending.pop(), narrow=narrow):
             if is_isolated(case):
                 for point in non_negative_points(case, piece.field.context.nvars()):
                     if all(point.sign(guard.top * guard.bottom) == side for guard, side in piece.guards):

@@ -29,7 +29,7 @@ class Family:
     """Every kept state as a rational function of the case's remaining unknowns."""
 
     def __init__(self, piece: Piece, case: Case) -> None:
-        if case.equations:
+        if case.equations or not set(case.unknowns) <= set(piece.places):
             raise NotExact("some equilibria may lie on a curved continuum")
         self.piece, self.case, self.dimension = piece, case, len(case.unknowns)
         self._free = [int(piece.system.kept[piece.places.index(place)]) for place in case.unknowns]
@@ -118,7 +118,7 @@ class Family:
         pairs = zip(self.case.unknowns, values, strict=True)
         steps = tuple(Step(k, constant(x.numerator), constant(x.denominator)) for k, x in pairs)
         point = Point(Case((), (), steps=self.case.steps + steps), self.piece.field.context.nvars())
-        point.is_non_negative()
+        point.is_admissible()
         return point
 
     def continuum(self) -> Continuum:

@@ -46,8 +46,12 @@ def _find(definition: Definition, absent: Sequence[int], budget: float) -> Found
     return Found(searched_rests(system, absent), doubt)
 
 
+def lacks_sizes(system: SteadySystem) -> bool:
+    return len(system.totals) > 0 and not system.initial.any()
+
+
 def require_sizes(system: SteadySystem) -> None:
-    if len(system.totals) and not system.initial.any():
+    if lacks_sizes(system):
         raise AnalysisError(
             "The model conserves a total, so its equilibria depend on the initial values, and all of those "
             "are zero. Give some with `initial` in the file, or with `--set`."

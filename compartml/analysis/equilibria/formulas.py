@@ -7,7 +7,7 @@ vanishes, are passed over.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
@@ -15,12 +15,14 @@ import sympy
 from compartml.analysis.equilibria.elimination import Case, solved_cases
 from compartml.analysis.equilibria.naming import main_compartment
 from compartml.analysis.equilibria.notation import Notation
-from compartml.analysis.equilibria.pieces import limit_at_zero, population_sums
+from compartml.analysis.equilibria.pieces import limit_at_zero
 from compartml.analysis.equilibria.polynomials import coefficients
+from compartml.analysis.equilibria.sums import population_sums
+from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.field import Field, Ratio
 from compartml.symbolic.function import Floats
-from compartml.symbolic.solving import Point
+from compartml.symbolic.solving import Point, branch_at
 from compartml.symbolic.tidying import value_at
 
 _AGREES = 1e-6
@@ -31,8 +33,8 @@ _MOST_TERMS = 4000
 
 @dataclass(frozen=True)
 class FaceSolution:
-    """`state` is in the parameters and the `free` compartments. If there is a `polynomial`, highest power
-    first, the one free compartment is its root; otherwise each may have any value."""
+    """Each formula of `state` is in the parameters and the compartments before it. If there is a
+    `polynomial`, highest power first, the one `free` compartment is its root; otherwise each has any value."""
 
     state: Mapping[str, sympy.Expr]
     free: tuple[sympy.Symbol, ...] = ()
@@ -53,9 +55,13 @@ def face_solutions(names: Notation, present: np.ndarray) -> list[FaceSolution]:
     """Those in which all the `present` are positive. Raises AnalysisError, with a clause, for want of one."""
     face = _FaceEquations(names, present.tolist())
     cases = face.solved(abbreviated=True)
-    if names.exits and all(_last_size(case) <= _FEW_TERMS for case in cases):
-        cases = face.solved(abbreviated=False)
+    if names.exits and _are_short(cases) and _are_short(spelled_out := face.solved(abbreviated=False)):
+        cases = spelled_out
     return [face.solution(case) for case in cases]
+
+
+def _are_short(cases: list[Case]) -> bool:
+    return all(_last_size(case) <= _FEW_TERMS for case in cases)
 
 
 def _last_size(case: Case) -> int:
@@ -69,7 +75,9 @@ class _FaceEquations:
         symbols = names.states
         self.absent = sorted(set(symbols).difference(present), key=lambda k: not self.system.is_infected[k])
         empty = {symbols[k]: sympy.S.Zero for k in self.absent}
-        self.rates = {k: _inside_functions(names.model.equations[x.name], empty) for k, x in symbols.items()}
+        self.rates = {
+            k: _inside_functions(names, names.model.equations[x.name], empty) for k, x in symbols.items()
+        }
         totals = (total - size for total, size in names.totals)
         self.totals = dict(zip(self.system.totals.pivots.tolist(), totals, strict=True))
         self.field = Field(
@@ -91,37 +99,43 @@ class _FaceEquations:
         order = sorted(self.present, key=lambda k: (self.system.is_infected[k], -k))
         unknowns, main = (
             tuple(self.place[k] for k in order),
-            self.place.get(main_compartment(self.system, self.present)),
+            self.place.get(main_compartment(self.system, self.present), -1),
         )
-        start = Case(unknowns, tuple(balance.top for balance in balances), kept=main)
+        start = Case(unknowns, tuple(balance.top for balance in balances), kept=frozenset([main]))
         nonzero = [*(rate.bottom for rate in rates.values()), *map(field.context.gen, unknowns)]
         return list(solved_cases(start.given_nonzero(nonzero)[0], generic=True))
 
     def solution(self, case: Case) -> FaceSolution:
-        """A long closed form is given once, with the other compartments in terms of it."""
         if case.equations and (len(case.equations) > 1 or len(case.unknowns) > 1):
             raise AnalysisError("the equations do not reduce to one polynomial")
         if _last_size(case) > _MOST_TERMS:
             raise AnalysisError(f"the formula has over {_MOST_TERMS:,} terms")
-        field = self.field
-        if not case.unknowns and _last_size(case) > _FEW_TERMS:
-            last = case.steps[-1]
-            linear = last.bottom * field.context.gen(last.variable) - last.top
-            case = replace(case, unknowns=(last.variable,), equations=(linear,), steps=case.steps[:-1])
-        values = {k: case.solved(Ratio(field.context.gen(self.place[k]))) for k in self.present}
-        state = {x.name: field.expression(values.get(k, field.zero)) for k, x in self.names.states.items()}
-        parts = (
-            part for equation in case.equations for part in coefficients(equation, case.unknowns[0])[::-1]
-        )
-        free = tuple(field.generators[place] for place in case.unknowns)
-        return FaceSolution(state, free, tuple(map(field.expression, parts)))
+        field, free = self.field, tuple(self.field.generators[place] for place in case.unknowns)
+        state = {self.names.states[k].name: sympy.S.Zero for k in self.absent} | {x.name: x for x in free}
+        for step in reversed(case.steps):
+            forms = case.solved(Ratio(field.context.gen(step.variable))), Ratio(step.top, step.bottom)
+            closed, chained = (len(form.top) + len(form.bottom) for form in forms)
+            is_chained = closed > max(chained, _FEW_TERMS // 2)
+            state[field.generators[step.variable].name] = field.expression(forms[is_chained])
+        parts = (part for equation in case.equations for part in coefficients(equation, case.unknowns[0]))
+        return FaceSolution(state, free, tuple(map(field.expression, parts))[::-1])
 
 
-def _inside_functions(rate: sympy.Expr, empty: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+def _inside_functions(
+    names: Notation, rate: sympy.Expr, empty: Mapping[sympy.Symbol, sympy.Expr]
+) -> sympy.Expr:
     """With the empty compartments at zero inside functions, which may leave a rational rate."""
-    return rate.xreplace(
-        {part: part.xreplace(empty) for part in Field([rate]).generators if not part.is_Symbol}
-    )
+    inner = {
+        part: part.xreplace(empty) for part in Field([rate]).generators if part.has(*empty) and part.args
+    }
+    fixed = {part: value for part, value in inner.items() if not value.has(*names.states.values())}
+    point = parameter_point(names.system.definition)
+    return rate.xreplace(inner | {part: _settled(value, point) for part, value in fixed.items()})
+
+
+def _settled(constant: sympy.Expr, point: Point) -> sympy.Expr:
+    """Such as `min(0, capacity)` or `0^p`, which sympy leaves open for want of a sign."""
+    return sympy.S.Zero if constant.is_Pow and constant.base == 0 else branch_at(constant, point)[0]
 
 
 def closed_form(names: Notation, state: Floats) -> dict[str, sympy.Expr]:
@@ -130,19 +144,26 @@ def closed_form(names: Notation, state: Floats) -> dict[str, sympy.Expr]:
     solution = next((each for each in face_solutions(names, present) if each.holds_at(point)), None)
     if solution is None or (solution.free and not solution.polynomial):
         raise AnalysisError("it is not isolated for general values of the parameters")
-    roots = {x: _root_near(solution.polynomial, point[x], point) for x in solution.free}
-    return {name: names.spelled_out(value.xreplace(roots)) for name, value in solution.state.items()}
+    return _back_substituted(
+        names, solution.state, {x: _root_near(solution.polynomial, point[x], point) for x in solution.free}
+    )
+
+
+def _back_substituted(
+    names: Notation, state: Mapping[str, sympy.Expr], roots: Mapping[sympy.Symbol, sympy.Expr]
+) -> dict[str, sympy.Expr]:
+    """Each compartment in the parameters alone."""
+    known = {**roots}
+    for name, value in state.items():
+        known[sympy.Symbol(name)] = names.spelled_out(value.xreplace(known))
+    return {symbol.name: value for symbol, value in known.items()}
 
 
 def _root_near(polynomial: tuple[sympy.Expr, ...], value: float, point: Point) -> sympy.Expr:
     if len(polynomial) > 3:
         raise AnalysisError(f"it is the root of a polynomial of degree {len(polynomial) - 1}")
-    a, b, c = (sympy.S.Zero, *polynomial)[-3:]
+    a, b, c = polynomial
     if value_at(a, point) == 0:
-        return (
-            -c / b
-            if a == 0
-            else -2 * c / (b + int(np.sign(value_at(b, point))) * sympy.sqrt(b**2 - 4 * a * c))
-        )
+        return -2 * c / (b + int(np.sign(value_at(b, point))) * sympy.sqrt(b**2 - 4 * a * c))
     roots = [(-b + side * sympy.sqrt(b**2 - 4 * a * c)) / (2 * a) for side in (1, -1)]
     return min(roots, key=lambda root: np.nan_to_num(abs(value_at(root, point) - value), nan=np.inf))

@@ -8,13 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartml.analysis.equilibria.finding import Found, find_rests
+from compartml.analysis.equilibria.finding import Found, find_rests, lacks_sizes, require_sizes
 from compartml.analysis.equilibria.naming import KINDS, numbered, title_of
+from compartml.analysis.equilibria.notation import notation
 from compartml.analysis.equilibria.rests import Rest, stability_of
 from compartml.analysis.equilibria.result import Equilibria, Equilibrium, Total
 from compartml.analysis.equilibria.search import LARGEST_RESIDUAL
+from compartml.analysis.equilibria.symbolic import symbolic_analysis
 from compartml.analysis.equilibria.system import SteadySystem, autonomous, steady_system
 from compartml.analysis.reproduction.disease_free import listed
+from compartml.analysis.reproduction.preparing import peopled, unpeopled, unvalued, with_stand_ins
 from compartml.language.definition import Definition
 from compartml.support.errors import InputError
 
@@ -26,15 +29,30 @@ def find_equilibria(
 ) -> Equilibria:
     require_budget(budget)
     held = autonomous(definition, at)
-    result = held.memo(
-        ("equilibria", budget), lambda: _listed(steady_system(held), find_rests(held, (), budget))
-    )
-    result = replace(result, caveats=(*result.caveats, *setting_caveats(steady_system(held), definition, at)))
+    if symbolic and (unvalued(held) or lacks_sizes(steady_system(held))):
+        return _formulas_alone(held, budget)
+    system = steady_system(held)
+    result = held.memo(("equilibria", budget), lambda: _listed(system, find_rests(held, (), budget)))
+    result = replace(result, caveats=(*result.caveats, *setting_caveats(system, definition, at)))
     if not symbolic:
         return result
-    from compartml.analysis.equilibria.symbolic import symbolic_analysis
+    formulas = symbolic_analysis(held, result.equilibria, budget)
+    return replace(result, symbolic=formulas, caveats=result.caveats + formulas.caveats)
 
-    return replace(result, symbolic=symbolic_analysis(held, result.equilibria, budget))
+
+def _formulas_alone(definition: Definition, budget: float) -> Equilibria:
+    """Stand-in values show which totals are conserved and where the model rests. None of them is reported."""
+    filled = next(with_stand_ins(definition)) if unvalued(definition) else definition
+    if lacks_sizes(system := steady_system(filled)):
+        filled = peopled(filled, unpeopled(filled))
+        if not all(size.is_Symbol for _, size in notation(filled).totals):
+            require_sizes(system)
+    healthy = [each for each in find_equilibria(filled, budget=budget) if each.kind == "disease-free"]
+    formulas = symbolic_analysis(filled, healthy, budget).without_values()
+    lacking = f"a value for {listed(unvalued(definition))}" if unvalued(definition) else "initial values"
+    return Equilibria(
+        (), False, (), (f"There are only formulas, for want of {lacking}.", *formulas.caveats), formulas
+    )
 
 
 def require_budget(budget: float) -> None:

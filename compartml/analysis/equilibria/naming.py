@@ -25,7 +25,7 @@ def strains_in(definition: Definition, state: Floats) -> tuple[str, ...]:
     """A compartment that strains share, such as that of the coinfected, tells of none of them alone."""
     model, owners = (
         numeric_model(definition),
-        Counter(x for names in definition.strains.values() for x in names),
+        _owners(definition),
     )
     own = {s: [x for x in names if owners[x] == 1] or names for s, names in definition.strains.items()}
     return tuple(strain for strain, names in own.items() if state[model.indices(names)].any())
@@ -58,10 +58,19 @@ def numbered(names: Sequence[str]) -> list[str]:
 
 
 def main_compartment(system: SteadySystem, among: Sequence[int]) -> int:
-    """The one that a paper would solve for and draw: the last infectious one of the first population."""
-    model = system.model
-    gains = model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3)
-    infected = [k for k in among if system.is_infected[k]]
-    spreading = [k for k in infected if gains[:, k].any()] or infected
-    populations = {k: model.flat.compartments[model.states[k]].population for k in spreading}
-    return max((k for k in spreading if populations[k] == populations[spreading[0]]), default=-1)
+    """The one that a paper would solve for and draw: infectious, in the first population, and called I."""
+    model, owners = system.model, _owners(system.definition)
+    gains = model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3).any(axis=0)
+    populations = list(system.definition.populations)
+
+    def demerit(k: int) -> tuple[bool, bool, int, bool, bool]:
+        name = model.states[k].partition("[")[0]
+        population = system.definition.compartments[name].population
+        rank = populations.index(population) if population else len(populations)
+        return not system.is_infected[k], owners[name] > 1, rank, not gains[k], name[0] not in "Ii"
+
+    return min(among, key=demerit, default=-1)
+
+
+def _owners(definition: Definition) -> Counter[str]:
+    return Counter(name for names in definition.strains.values() for name in names)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import itertools
+import random
 import re
+from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
 import sympy
 
 from compartml.analysis.equilibria.system import SteadySystem, steady_system
 from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.language.definition import Definition, written_name
 from compartml.language.expression import Ref
+from compartml.symbolic import rational
 from compartml.symbolic.function import Floats
 from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.signs import sign
@@ -46,17 +50,41 @@ class Notation:
         return {name: self.model.convert(Ref(name)) for name in names}
 
     @cached_property
+    def _rates(self) -> dict[int, sympy.Expr]:
+        return {
+            k: self.model.equations[x.name].xreplace(self.model.definitions) for k, x in self.states.items()
+        }
+
+    def _is_conserved(self, weights: Mapping[int, sympy.Expr]) -> bool:
+        return rational.is_zero(sympy.Add(*(weight * self._rates[k] for k, weight in weights.items())))
+
+    @cached_property
+    def weights(self) -> list[dict[int, sympy.Expr]]:
+        """Of each conserved total, by state."""
+        rows = ({k: sympy.Rational(w) for k, w in enumerate(row) if w} for row in self.system.totals.exact())
+        return [row if self._is_conserved(row) else self._in_parameters(row) for row in rows]
+
+    def _in_parameters(self, numbers: dict[int, sympy.Expr]) -> dict[int, sympy.Expr]:
+        """Weights such as the ratio of two rates, from the rates at random states; or else the numbers."""
+        (pivot, *others), draw = numbers, random.Random(0)
+        points = [{x: sympy.Integer(draw.randrange(1, 999)) for x in self.states.values()} for _ in others]
+        rows = [[self._rates[k].xreplace(point) for k in others] for point in points]
+        found = rational.solve_linear(rows, [[-self._rates[pivot].xreplace(point)] for point in points])
+        weights = {pivot: sympy.S.One} | {k: row[0] for k, row in zip(others, found or (), strict=False)}
+        return weights if found and self._is_conserved(weights) else numbers
+
+    @cached_property
+    def totals_always_hold(self) -> bool:
+        """Whether the totals are conserved for all parameter values, and not just for the model's."""
+        return all(map(self._is_conserved, self.weights))
+
+    @cached_property
     def totals(self) -> list[tuple[sympy.Expr, sympy.Expr]]:
         """Each conserved total, and what it equals: its population's name, or else its initial value."""
-        found = []
-        for weights in self.system.totals.exact():
-            pairs = [(sympy.Rational(weights[k]), x) for k, x in self.states.items() if weights[k]]
-            total = sympy.Add(*(w * x for w, x in pairs))
-            names = (
-                sympy.Symbol(written_name(n)) for n, members in self.populations.items() if members == total
-            )
-            found.append((total, next(names, sympy.Add(*(w * self.model.initial[x.name] for w, x in pairs)))))
-        return found
+        names = {members: sympy.Symbol(written_name(name)) for name, members in self.populations.items()}
+        start = {x: self.model.initial[x.name] for x in self.states.values()}
+        sums = (sympy.Add(*(w * self.states[k] for k, w in weights.items())) for weights in self.weights)
+        return [(total, names.get(total, total.xreplace(start))) for total in sums]
 
     @cached_property
     def exits(self) -> dict[int, tuple[sympy.Symbol, sympy.Expr]]:
@@ -81,7 +109,12 @@ class Notation:
     def shortened(self, expression: sympy.Expr) -> sympy.Expr:
         """Fit to print, with the sums of rates under their names."""
         names = {rate: name for name, rate in self.abbreviations.items()}
-        return self.model.tidy(expression, names).xreplace(names)
+        return self.model.tidy(expression, names, self._early).xreplace(names)
+
+    @cached_property
+    def _early(self) -> dict[sympy.Symbol, float]:
+        """Values with few infected, at which a difference such as `N - I` is written the right way round."""
+        return self.point(np.where(self.system.is_infected, 1e-6, 1e-3) * (self.system.initial.max() or 1.0))
 
     def point(self, state: Floats) -> dict[sympy.Symbol, float]:
         """A value for every symbol that a formula can hold."""

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import flint
 import sympy
 from sympy.core.relational import Relational
 
 from compartml.analysis.equilibria.elimination import Case
 from compartml.analysis.equilibria.polynomials import Polynomial, common_sign, irreducible_factors, variables
+from compartml.analysis.equilibria.sums import combination, dependencies, population_sums, with_linear_sums
 from compartml.analysis.equilibria.system import SteadySystem
+from compartml.language.derivatives import derivatives
+from compartml.language.expression import Ref
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.field import Field, Ratio
-from compartml.symbolic.model import symbolic_model
+from compartml.symbolic.model import SymbolicModel, symbolic_model
 from compartml.symbolic.printing import formula_text
 from compartml.symbolic.signs import sign
 
@@ -28,6 +29,14 @@ class NotExact(AnalysisError):
 
 
 @dataclass(frozen=True)
+class Forced:
+    """The rates with each force of infection as an unknown, and by its place the force's own formula."""
+
+    rates: list[Ratio]
+    forces: dict[int, Ratio]
+
+
+@dataclass(frozen=True)
 class Piece:
     """`rates` are those of the kept states, whose generators are at `places`. `totals` vanish, as do the
     `empty` generators, and each guard has the sign beside it."""
@@ -36,7 +45,7 @@ class Piece:
     field: Field
     places: list[int]
     rates: list[Ratio]
-    weights: list[list[sympy.Rational]]
+    weights: list[list[sympy.Expr]]
     totals: list[Polynomial]
     guards: list[tuple[Ratio, int]]
     empty: frozenset[int] = frozenset()
@@ -45,48 +54,89 @@ class Piece:
     def is_smooth(self) -> bool:
         return not self.empty and all(side for _, side in self.guards)
 
-    def cases(self, absent: Iterable[int]) -> list[Case]:
+    def cases(self, absent: Iterable[int], forced: Forced | None = None) -> list[Case]:
         """Clearing a denominator adds solutions at which it vanishes, so each is required not to."""
         system, generator = self.system, self.field.context.gen
         place = dict(zip(system.kept.tolist(), self.places, strict=True))
         zeros = [generator(k) for k in (*self.empty, *(place[state] for state in absent if state in place))]
         ties = [guard.top for guard, side in self.guards if side == 0]
-        rates = dict(zip(place, self.rates, strict=True))
+        forces = forced.forces if forced else {}
+        rates = dict(zip(place, forced.rates if forced else self.rates, strict=True))
         summed = list((rates | population_sums(system, self.field, place, rates)).values())
-        balances = [rate.top for rate in _with_linear_sums(self.field, self.places, summed)]
-        order = sorted(place, key=lambda state: (system.is_infected[state], -state))
-        case = Case(tuple(place[state] for state in order), (*zeros, *ties, *self.totals, *balances))
-        divisors = [ratio.bottom for ratio in (*self.rates, *(guard for guard, _ in self.guards))]
-        return case.given_nonzero([*divisors, *(guard.top for guard, side in self.guards if side)])
+        balances = with_linear_sums(self.field, [*self.places, *forces], summed)
+        balances += [Ratio(generator(k)) - force for k, force in forces.items()]
+        order = [place[state] for state in sorted(place, key=lambda k: (system.is_infected[k], -k))]
+        equations = (*zeros, *ties, *self.totals, *(balance.top for balance in balances))
+        ratios = (*self.rates, *rates.values(), *(guard for guard, _ in self.guards))
+        return Case((*order, *forces), equations, kept=frozenset(forces)).given_nonzero(
+            [*(ratio.bottom for ratio in ratios), *(guard.top for guard, side in self.guards if side)]
+        )
 
 
 def polynomial_pieces(system: SteadySystem) -> Iterator[Piece]:
     model = symbolic_model(system.definition)
-    names = [system.model.states[k] for k in system.kept]
-    states = [model.states[name] for name in names]
-    rates = [_rounded(model.equations[name].xreplace(model.values)) for name in names]
-    weights = [[sympy.Rational(row[k]) for k in system.kept] for row in system.totals.exact()]
-    changes = [x - _rounded(model.initial[x.name].xreplace(model.values)) for x in states if weights]
-    totals = [sympy.Add(*(w * change for w, change in zip(row, changes, strict=True))) for row in weights]
+    states = [model.states[system.model.states[k]] for k in system.kept]
+    rates = [_at_values(model, model.equations[x.name]) for x in states]
+    forces = [sympy.Symbol(name) for name in model.flat.forces]
     for smooth, guards in _sides(rates, [], model.ranges):
-        field = Field([*states, *smooth, *(guard for guard, _ in guards)])
-        if others := [part for part in field.generators if part not in states]:
+        field = Field([*states, *forces, *smooth, *(guard for guard, _ in guards)])
+        if others := [part for part in field.generators if part not in (*states, *forces)]:
             raise NotExact(f"`{formula_text(sympy.N(others[0], 7))}` is not a rational function")
         ratios = [field.ratio(rate) for rate in smooth]
-        if any(combination(field, row, ratios) for row in weights):
-            raise NotExact("a total is conserved only to within rounding")
+        weights = _exact_weights(system, field, ratios)
+        changes = [field.ratio(x - _at_values(model, model.initial[x.name])) for x in states if weights]
         places = [field.generators.index(x) for x in states]
         signed = [(field.ratio(guard), side) for guard, side in guards]
-        held = [field.ratio(total).top for total in totals]
+        held = [combination(field, row, changes).top for row in weights]
         yield from _with_extinctions(Piece(system, field, places, ratios, weights, held, signed))
 
 
-def combination(field: Field, weights: Iterable[sympy.Expr], ratios: Iterable[Ratio]) -> Ratio:
-    return sum((field.ratio(w) * ratio for w, ratio in zip(weights, ratios, strict=True) if w), field.zero)
+def _exact_weights(system: SteadySystem, field: Field, rates: list[Ratio]) -> list[list[sympy.Expr]]:
+    """Those of the totals that were found in floats, proved to be conserved."""
+    rounded = [[sympy.Rational(row[k]) for k in system.kept] for row in system.totals.exact()]
+    if not any(combination(field, row, rates) for row in rounded):
+        return rounded
+    found = dependencies(field, rates)
+    pivots = system.kept[list(found)].tolist()
+    if pivots != system.totals.pivots.tolist() or any(
+        combination(field, row, rates) for row in found.values()
+    ):
+        raise NotExact("a total is conserved only to within rounding")
+    return list(found.values())
 
 
-def _rounded(expression: sympy.Expr) -> sympy.Expr:
+def with_forces(piece: Piece) -> Forced | None:
+    """Given the forces, the rates are mostly linear. None unless each force is non-negative wherever the rates
+    are defined, as an unknown must be."""
+    field, model = piece.field, symbolic_model(piece.system.definition)
+    rates = derivatives(piece.system.definition)
+    written = [rates[piece.system.model.states[k]] for k in piece.system.kept]
+    used = [name for name in model.flat.forces if name in model.flat.reached_from(*written)]
+    formulas = [_at_values(model, model.convert(Ref(name))) for name in used]
+    with_names = [_at_values(model, model.convert(rate, keep=used)) for rate in written]
+    if (
+        piece.empty
+        or piece.guards
+        or not set(Field([*formulas, *with_names]).generators) <= set(field.generators)
+    ):
+        return None
+    forces = {
+        field.generators.index(sympy.Symbol(name)): field.ratio(f)
+        for name, f in zip(used, formulas, strict=True)
+    }
+    divisors = [factor for rate in piece.rates for factor in irreducible_factors(rate.bottom)]
+    for force in forces.values():
+        is_defined = all(factor in divisors for factor in irreducible_factors(force.bottom))
+        if not is_defined or (force and common_sign(force.top) * common_sign(force.bottom) != 1):
+            return None
+    ratios = [field.ratio(rate) for rate in with_names]
+    is_defined = all(factor in divisors for rate in ratios for factor in irreducible_factors(rate.bottom))
+    return Forced(ratios, forces) if is_defined else None
+
+
+def _at_values(model: SymbolicModel, expression: sympy.Expr) -> sympy.Expr:
     """A constant such as exp(-1/2) becomes a nearby fraction, the same one wherever it stands."""
+    expression = expression.xreplace(model.values)
     constants = [
         part for part in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol) if part.is_number
     ]
@@ -150,63 +200,3 @@ def _emptying(polynomial: Polynomial) -> set[frozenset[int]]:
         return {frozenset()}
     shortest = variables(polynomial.context().term(1, min(polynomial.monoms(), key=sum)))
     return {rest | {place} for place in shortest for rest in _emptying(polynomial.subs({place: 0}))}
-
-
-def population_sums(
-    system: SteadySystem, field: Field, place: Mapping[int, int], rates: Mapping[int, Ratio]
-) -> dict[int, Ratio]:
-    """A population's sum, in which infection cancels, by the state whose more involved rate it can replace."""
-    sums = {}
-    for members in _summed_groups(system, place, rates):
-        total = sum((rates[k] for k in members), field.zero)
-        if _size(total) < _size(rates[members[0]]):
-            sums[members[0]] = total
-    return sums
-
-
-def _summed_groups(
-    system: SteadySystem, place: Mapping[int, int], rates: Mapping[int, Ratio]
-) -> list[list[int]]:
-    """The populations; and of the compartments in none, those whose sum is a denominator, then the rest."""
-    declared = (
-        system.model.indices(system.definition.members(name)) for name in system.definition.populations
-    )
-    divisors = (
-        f for rate in rates.values() for f in irreducible_factors(rate.bottom) if f.total_degree() == 1
-    )
-    summed = ([k for k in place if place[k] in variables(divisor)] for divisor in divisors)
-    left, groups = list(place), []
-    for group in (*declared, *sorted(summed, key=len, reverse=True), list(place)):
-        groups.append([k for k in left if k in group])
-        left = [k for k in left if k not in group]
-    return [group for group in groups if len(group) > 1]
-
-
-def _with_linear_sums(field: Field, places: list[int], rates: list[Ratio]) -> list[Ratio]:
-    sums = _linear_combinations(field, places, rates)
-    return [combination(field, sums[k], rates) if k in sums else rate for k, rate in enumerate(rates)]
-
-
-def _size(ratio: Ratio) -> tuple[int, int]:
-    return ratio.top.total_degree(), len(ratio.top)
-
-
-def _linear_combinations(field: Field, places: list[int], rates: list[Ratio]) -> dict[int, list[sympy.Expr]]:
-    """Weights, by the rate that each sum may replace. Random points only suggest them: any would be valid."""
-    draw, rows = random.Random(0), []
-    point = [draw.randrange(1, 2**30) for _ in range(field.context.nvars())]
-    for _ in range(len(rates) + len(places) + 3):
-        for place in places:
-            point[place] = draw.randrange(1, 2**30)
-        values = [flint.fmpq(rate.top(*point), rate.bottom(*point) or 1) for rate in rates]
-        rows.append([1, *(point[place] for place in places), *reversed(values)])
-    echelon, rank = flint.fmpq_mat(rows).rref()
-    table, skipped, last = echelon.tolist()[:rank], len(places) + 1, len(rows[0]) - 1
-    leads = {next(k for k, entry in enumerate(row) if entry): row for row in table}
-    found = {}
-    for column in set(range(skipped, last + 1)).difference(leads):
-        sizes = [
-            -leads[k][column] if k in leads else flint.fmpq(k == column) for k in range(last, skipped - 1, -1)
-        ]
-        found[last - column] = [sympy.Rational(int(size.p), int(size.q)) for size in sizes]
-    return found

@@ -62,7 +62,7 @@ class Point:
             polynomial = step.applied(polynomial)
         return polynomial.is_zero() or any(not polynomial.gcd(e).is_constant() for e in self.case.equations)
 
-    def is_non_negative(self) -> bool:
+    def is_admissible(self) -> bool:
         """Last step first: each divisor is known not to vanish only where the later unknowns are in order."""
         for position in reversed(range(len(self.case.steps))):
             step = self.case.steps[position]
@@ -71,6 +71,8 @@ class Point:
                 return False
             if sign == 0:
                 self._empty_steps.add(position)
+            if not all(self.sign(each, depth) for each, depth in self.case.untried if depth == position):
+                return False
         return True
 
     def bits_for(self, accuracy: int) -> int:
@@ -92,4 +94,4 @@ def non_negative_points(case: Case, size: int) -> Iterator[Point]:
         sum(len(positive_roots(equation, k)) for k, equation in case.minimal.items()) if case.equations else 1
     )
     points = (Point(case, size, root) for root in range(count))
-    return (point for point in points if point.is_non_negative())
+    return (point for point in points if point.is_admissible())

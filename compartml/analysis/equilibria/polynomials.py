@@ -64,17 +64,44 @@ def pseudo_remainder(polynomial: Polynomial, divisor: Polynomial, variable: int)
     return polynomial
 
 
+def subresultants(first: Polynomial, second: Polynomial, variable: int) -> list[Polynomial]:
+    """Euclid's remainders after Collins and Brown, whose exact divisions keep the coefficients short.
+
+    Each vanishes where both polynomials do. The last is free of the variable, unless they share a factor.
+    """
+    generator, chain = first.context().gen(variable), []
+    lead = scale = first.context().constant(1)
+    while degree(second, variable) > 0:
+        gap, next_lead = (
+            degree(first, variable) - degree(second, variable),
+            coefficients(second, variable)[-1],
+        )
+        for shift in range(gap, -1, -1):
+            top = coefficients(first, variable)[degree(second, variable) + shift :]
+            first = first * next_lead - (second * top[0] * generator**shift if top else 0)
+        first, second = second, first / (lead * scale**gap)
+        lead, scale = next_lead, next_lead**gap * scale / scale**gap
+        chain.append(second)
+    return chain
+
+
 def common_sign(polynomial: Polynomial) -> int:
     """The sign that all coefficients share, or 0."""
     signs = {size > 0 for size in polynomial.coeffs()}
     return 0 if len(signs) != 1 else 1 if signs.pop() else -1
 
 
-def positive_roots(polynomial: Polynomial, variable: int) -> list[Ball]:
-    """Of a polynomial in one variable, ascending. Each ball is certified to hold exactly one root."""
+def univariate(polynomial: Polynomial, variable: int) -> list[flint.fmpz]:
+    """The coefficients of a polynomial in that variable alone, lowest power first."""
     sizes = [0] * (degree(polynomial, variable) + 1)
     for powers, size in polynomial.terms():
         sizes[powers[variable]] = size
+    return sizes
+
+
+def positive_roots(polynomial: Polynomial, variable: int) -> list[Ball]:
+    """Of a polynomial in one variable, ascending. Each ball is certified to hold exactly one root."""
+    sizes = univariate(polynomial, variable)
     lowest = next(power for power, size in enumerate(sizes) if size)
     # Flint gives real roots an imaginary part of exactly zero, and all roots the working relative accuracy.
     roots = flint.fmpz_poly(sizes[lowest:]).complex_roots()

@@ -81,5 +81,8 @@ def stability_of(system: SteadySystem, rest: Rest) -> Stability:
     # Growth within a face on which the rates are smooth still shows that the state is unstable.
     is_extinct = not np.isfinite(system.model.rhs(rest.state, system.constants)).all()
     healthy = system.closure(k for k in system.kept if rest.state[k] > 0 or not system.is_infected[k])
-    grows = is_extinct and stability_within(healthy, system.off_empty(rest.state)).stable is False
-    return Stability(False if grows else None)
+    if not (is_extinct and system.has_derivative(rest.state, system.constants)):
+        return Stability(None)
+    return Stability(
+        False if stability_within(healthy, system.off_empty(rest.state)).stable is False else None
+    )

@@ -8,11 +8,27 @@ from typing import Any
 import sympy
 
 from compartml.analysis.equilibria.characteristic import Factor
-from compartml.analysis.equilibria.symbolic import Form, Symbolic
-from compartml.render.document import Block, Caveat, Equations, Heading, Line, Math, Name, Paragraph, Table
+from compartml.analysis.equilibria.forms import Form
+from compartml.analysis.equilibria.symbolic import Symbolic
+from compartml.analysis.reproduction.disease_free import listed
+from compartml.language.algebra import add, multiply
+from compartml.language.expression import Expr
+from compartml.render.document import (
+    Block,
+    Caveat,
+    Equations,
+    Heading,
+    Inline,
+    Line,
+    Math,
+    Name,
+    Paragraph,
+    Table,
+)
 from compartml.render.formulas import formula_text
+from compartml.symbolic.printing import to_expression
 
-_SIGNS = {1: "+", -1: "-", 0: "0", None: None}
+_SIGNS = {1: "+", -1: "-", 0: "0", None: "depends"}
 
 
 def symbolic_facts(symbolic: Symbolic) -> dict[str, Any]:
@@ -27,6 +43,7 @@ def symbolic_facts(symbolic: Symbolic) -> dict[str, Any]:
             "coefficients": [text(part.formula) for part in form.polynomial],
             "values": [part.value for part in form.polynomial],
             "proved_signs": [part.sign for part in form.polynomial],
+            "signs": list(form.signs),
             "sign_changes": form.sign_changes,
         }
         return {
@@ -54,7 +71,7 @@ def symbolic_facts(symbolic: Symbolic) -> dict[str, Any]:
     return {"forms": list(map(form_facts, symbolic.forms)), "characteristic": characteristic}
 
 
-def symbolic_blocks(symbolic: Symbolic) -> Iterator[Block]:
+def symbolic_blocks(symbolic: Symbolic, has_values: bool) -> Iterator[Block]:
     yield Heading("Formulas")
     used = set().union(*(formula.free_symbols for formula in _formulas(symbolic)))
     if rows := [(Math(name), Math(rate)) for name, rate in symbolic.abbreviations.items() if name in used]:
@@ -62,10 +79,10 @@ def symbolic_blocks(symbolic: Symbolic) -> Iterator[Block]:
         yield Equations(rows)
     for form in symbolic.forms:
         yield Heading(_capitalised(form.name), 2)
-        yield from _form_blocks(form)
+        yield from _form_blocks(form, has_values)
     for name, factors in symbolic.characteristic.items():
         yield Heading(f"Characteristic polynomial: {name}")
-        yield from _characteristic_blocks(factors)
+        yield from _characteristic_blocks(factors, has_values)
 
 
 def _capitalised(name: str) -> str:
@@ -80,75 +97,74 @@ def _formulas(symbolic: Symbolic) -> Iterator[sympy.Expr]:
         yield from (formula for factor in factors for formula in factor.formulas)
 
 
-def _form_blocks(form: Form) -> Iterator[Block]:
+def _form_blocks(form: Form, has_values: bool) -> Iterator[Block]:
     if form.reason:
         yield Caveat(f"There is no formula: {form.reason}.")
         return
-    rows = [
-        (Name(name), Math(value))
-        for name, value in form.state.items()
-        if value != 0 and value not in form.free
-    ]
     if form.polynomial:
         yield from _polynomial_blocks(form)
     elif form.free:
-        yield Paragraph(f"A continuum, on which {', '.join(f'`{x}`' for x in form.free)} may have any value:")
-    yield Equations(rows) if rows else Paragraph("Every other compartment is empty.")
-    now = ", ".join(f"`{name}`" for name in form.members) if form.members else "none"
-    if form.members != (form.name,):
-        yield Paragraph(
-            f"This is an equilibrium where no value is negative. At the model's values it gives {now}."
-        )
+        yield Paragraph(f"A continuum, on which {listed(x.name for x in form.free)} may have any value:")
+    rows = [(Name(name), Math(x)) for name, x in form.state.items() if x != 0 and x != sympy.Symbol(name)]
+    yield Equations(rows) if rows else Paragraph("All else is empty.")
+    if has_values and form.members != (form.name,):
+        now = listed(form.members) or "none"
+        yield Paragraph(f"This is an equilibrium where nothing is negative. The model's values give {now}.")
 
 
 def _polynomial_blocks(form: Form) -> Iterator[Block]:
-    (unknown,), changes = form.free, form.sign_changes
-    yield Equations([(Math(_polynomial([part.name for part in form.polynomial], unknown)), 0)])
-    yield Equations([(Math(part.name), Math(part.formula)) for part in form.polynomial])
-    rows = [
-        (Math(part.name), part.value, _SIGNS[int(sympy.sign(part.value))], _SIGNS[part.sign] or "depends")
-        for part in form.polynomial
-    ]
-    yield Table(("coefficient", "value", "sign", "for all parameters"), rows)
-    counts = " or ".join(map(str, range(changes, -1, -2)))
+    parts, changes = form.polynomial, form.sign_changes
+    yield Equations([(Math(_polynomial([part.name for part in parts], form.free[0])), 0)])
+    yield Equations([(Math(part.name), Math(part.formula)) for part in parts])
+    if changes is None:
+        yield Table(("coefficient", "sign"), [(Math(part.name), _SIGNS[part.sign]) for part in parts])
+        yield Paragraph("The other compartments follow from each root:")
+        return
+    rows = [(Math(part.name), part.value, _SIGNS[part.sign]) for part in parts]
+    yield Table(("coefficient", "value", "sign in general"), rows)
+    divided = "with the factors that have no positive root divided out, " * (len(form.signs) < len(parts))
+    signs, counts = (
+        " ".join(_SIGNS[sign] for sign in form.signs),
+        " or ".join(map(str, range(changes, -1, -2))),
+    )
     yield Paragraph(
-        f"The signs change {({0: 'nowhere', 1: 'once', 2: 'twice'}).get(changes, f'{changes} times')}, so by Descartes' "
-        f"rule the number of positive roots is {counts}. The other compartments follow from each root:"
+        f"At the model's values, {divided}the signs are `{signs}`, so by Descartes' rule the number of "
+        f"positive roots is {counts}. The other compartments follow from each root:"
     )
 
 
-def _polynomial(sizes: Sequence[sympy.Expr], x: sympy.Symbol) -> Any:
+def _polynomial(sizes: Sequence[sympy.Expr], x: sympy.Symbol) -> Expr:
     """In the order of the powers, which sympy would not keep."""
-    from compartml.language.algebra import add, multiply
-    from compartml.symbolic.printing import to_expression
+    terms = (multiply(to_expression(size), to_expression(x**k)) for k, size in enumerate(reversed(sizes)))
+    return add(list(terms)[::-1])
 
-    powers = [x**k for k in reversed(range(len(sizes)))]
-    return add(
-        [
-            multiply(to_expression(sympy.S(a)), to_expression(power))
-            for a, power in zip(sizes, powers, strict=True)
+
+def _characteristic_blocks(factors: Sequence[Factor], has_values: bool) -> Iterator[Block]:
+    if roots := [factor for factor in factors if len(factor.values) == 1]:
+        yield Paragraph("These roots split off. For stability each must be negative:")
+        rows: list[list[Inline]] = [
+            [Name("x"), *(Math(-f) for f in root.formulas if f.free_symbols), 0.0 - root.values[0]]
+            for root in roots
         ]
-    )
-
-
-def _characteristic_blocks(factors: Sequence[Factor]) -> Iterator[Block]:
-    roots = [factor for factor in factors if len(factor.values) == 1]
-    if roots:
-        yield Paragraph("Eigenvalues that split off, and must be negative:")
-        rows = [(Name("x"), *(Math(-f) for f in root.formulas), -root.values[0] + 0.0) for root in roots]
-        yield Equations(rows, ["always negative" if root.conditions[0].always else None for root in roots])
-    for factor in (factor for factor in factors if len(factor.values) > 1):
-        yield Paragraph(
-            ("The factor ", Math(_polynomial([1, *factor.names], sympy.Symbol("x"))), _lead_in(factor))
+        notes = ["always negative" if root.conditions[0].always else None for root in roots]
+        yield Equations(
+            rows if has_values else [[Name("x"), Math(-root.formulas[0])] for root in roots], notes
         )
+    for factor in (factor for factor in factors if len(factor.values) > 1):
+        polynomial = Math(_polynomial([sympy.S.One, *factor.names], sympy.Symbol("x")))
         if factor.formulas:
+            yield Paragraph(("The factor ", polynomial, ", with"))
             yield Equations([(Math(a), Math(f)) for a, f in zip(factor.names, factor.formulas, strict=True)])
-        verdicts: list[list[Line]] = [
-            [Math(sympy.Gt(each.expression, 0)), each.value, "always" if each.always else each.value > 0]
-            for each in factor.conditions
-        ]
-        yield Table(("Routh-Hurwitz condition", "value", "holds"), verdicts)
+        else:
+            yield Paragraph(("The factor ", polynomial, " has no short formula, and is given in numbers."))
+        yield _conditions(factor, has_values)
+        if len(factor.values) > 4:
+            yield Paragraph((Name("Delta_k"), " is the leading minor of order k of the Hurwitz matrix."))
 
 
-def _lead_in(factor: Factor) -> str:
-    return ", with" if factor.formulas else " has no short formula, and is given in numbers:"
+def _conditions(factor: Factor, has_values: bool) -> Table:
+    rows: list[list[Line]] = []
+    for each in factor.conditions:
+        holds = "always" if each.always else each.value > 0 if has_values else "depends"
+        rows.append([Math(sympy.Gt(each.expression, 0)), *[each.value] * has_values, holds])
+    return Table(["Routh-Hurwitz condition", *["value"] * has_values, "holds"], rows)

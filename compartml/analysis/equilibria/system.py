@@ -38,6 +38,12 @@ def autonomous(definition: Definition, at: float | None = None) -> Definition:
     return definition
 
 
+def totals_at(definition: Definition, constants: Floats) -> Totals:
+    """Less the weights that are only rounding."""
+    found = conserved_totals(definition, constants)
+    return Totals(np.where(np.abs(found.weights) < 1e-12, 0.0, found.weights), found.pivots)
+
+
 def steady_system(definition: Definition) -> SteadySystem:
     return definition.memo("steady system", lambda: SteadySystem(definition))
 
@@ -51,7 +57,7 @@ class SteadySystem:
         self.size = len(self.model.states)
         self.constants = constant_vector(definition)
         self.initial = initial_vector(definition)
-        self.totals = conserved_totals(definition, self.constants)
+        self.totals = totals_at(definition, self.constants)
         self.levels = self.totals.weights @ self.initial
         self.is_infected = np.isin(np.arange(self.size), self.model.infected)
         self.kept = np.flatnonzero(self.model.rhs.reads() | self.totals.weights.any(axis=0))
@@ -104,6 +110,15 @@ class SteadySystem:
     def off_empty(self, states: Floats) -> Floats:
         """An empty population is taken as the limit of one in which nobody is infected."""
         return np.where((states == 0) & ~self.is_infected, NOTHING, states)
+
+    def has_derivative(self, state: Floats, constants: Floats) -> bool:
+        """Among the uninfected, where a population is empty: the same from whichever side it is approached."""
+        healthy = np.flatnonzero(~self.is_infected)
+        sides = np.where(
+            state == 0, self.off_empty(state) * np.random.default_rng(0).uniform(1, 9, (2, self.size)), state
+        )
+        first, second = (self.model.rhs.by_state(side, constants)[np.ix_(healthy, healthy)] for side in sides)
+        return bool(np.allclose(first, second, rtol=1e-9, atol=1e-60))
 
     def residual(self, state: Floats) -> float:
         """The largest net rate of change, as a share of the flows that make it up."""

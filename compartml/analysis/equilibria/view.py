@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from compartml.analysis.equilibria.rests import Continuum, Interval
 from compartml.analysis.equilibria.result import Equilibria, Equilibrium, Total
+from compartml.analysis.equilibria.symbolic_view import symbolic_blocks
 from compartml.render.document import (
     Block,
     Caveat,
@@ -33,7 +34,8 @@ _MOST_IN_A_TOTAL = 12
 
 
 def equilibria_document(result: Equilibria) -> Document:
-    blocks: list[Block] = [Paragraph(_summary(result))]
+    has_numbers = result.equilibria or result.complete or not result.symbolic
+    blocks: list[Block] = [Paragraph(_summary(result))] if has_numbers else []
     if result.totals:
         sums = joined(map(_total, result.totals[:_MOST_IN_A_TOTAL]), "; ")
         more = "; and others" if len(result.totals) > _MOST_IN_A_TOTAL else ""
@@ -43,10 +45,8 @@ def equilibria_document(result: Equilibria) -> Document:
     for each in result:
         blocks += _continuum(each.name, each.continuum) if each.continuum else ()
     blocks += map(Caveat, result.caveats)
-    if result.symbolic:
-        from compartml.analysis.equilibria.symbolic_view import symbolic_blocks
-
-        blocks += symbolic_blocks(result.symbolic)
+    if result.symbolic and result.symbolic.forms:
+        blocks += symbolic_blocks(result.symbolic, bool(has_numbers))
     return blocks
 
 
@@ -64,9 +64,12 @@ def _summary(result: Equilibria) -> str:
 
 
 def _total(total: Total) -> Line:
-    terms = [(Name(name),) if w == 1 else (w, " ", Name(name)) for name, w in total.weights.items()]
-    shown = terms if len(terms) <= _MOST_IN_A_TOTAL else [*terms[:2], ("...",), terms[-1]]
-    return (*joined(shown, " + "), " = ", total.value)
+    terms: list[Line] = []
+    for name, weight in total.weights.items():
+        size = format_number(abs(weight))
+        terms.append((" - " if weight < 0 else " + ", "" if size == "1" else f"{size} ", Name(name)))
+    shown = terms if len(terms) <= _MOST_IN_A_TOTAL else [*terms[:2], " + ...", terms[-1]]
+    return (*joined(shown, "")[1:], " = ", total.value)
 
 
 def _tables(equilibria: Sequence[Equilibrium]) -> Iterator[Block]:
@@ -98,9 +101,7 @@ def _known(value: float) -> float | None:
 
 
 def _eigenvalue(value: complex) -> Line:
-    return (
-        (rounded(value.real, 6), " ± ", rounded(value.imag, 6), "i") if value.imag else rounded(value.real, 6)
-    )
+    return (value.real, " ± ", value.imag, "i") if value.imag else value.real
 
 
 def _continuum(name: str, continuum: Continuum) -> Iterator[Block]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from compartml.analysis.bifurcation.dial import checked_range, value_now
 from compartml.analysis.equilibria.naming import strains_in
+from compartml.analysis.equilibria.newton import positive_equilibria
 from compartml.analysis.equilibria.system import Face, SteadySystem, autonomous, steady_system
 from compartml.analysis.invasion.choice import require_strains, telling_ranges
 from compartml.analysis.invasion.residents import Residents, residents_on_grid
-from compartml.analysis.invasion.result import InvasionMap
+from compartml.analysis.invasion.result import UNDECIDED, InvasionMap, Pair, outcomes_from
 from compartml.analysis.reproduction.batch import r0_batch
 from compartml.analysis.reproduction.case import Target, known_case
 from compartml.analysis.reproduction.generation import next_generation, strain_indices
@@ -23,113 +25,150 @@ from compartml.symbolic.function import Floats
 
 _MOST_ENTRIES = 50_000_000
 _INSIDE = 1e-9
+_BISECTIONS = 14
+Ranges = Mapping[str, tuple[float, float]]
 
 
 def invasion_map(
     definition: Definition,
-    ranges: Mapping[str, tuple[float, float]] | None = None,
+    ranges: Ranges | None = None,
     *,
     points: int | tuple[int, int] = 61,
     at: float | None = None,
 ) -> InvasionMap:
     require_strains(definition)
     definition = autonomous(definition, at)
-    (first, x), (second, y) = _axes(
-        definition, telling_ranges(definition) if ranges is None else ranges, points
-    )
-    # On the very edge, a rate of zero may empty a compartment that is occupied everywhere else.
-    grids = np.meshgrid(
-        *(np.clip(v, v[0] + _INSIDE * np.ptp(v), v[-1] - _INSIDE * np.ptp(v)) for v in (x, y))
-    )
-    varied, shape = {first: grids[0].ravel(), second: grids[1].ravel()}, grids[0].shape
+    ranges = telling_ranges(definition) if ranges is None else ranges
+    (first, x), (second, y) = _axes(definition, ranges, points)
     typical = {first: x[0] + 0.4142136 * np.ptp(x), second: y[0] + 0.7320508 * np.ptp(y)}
     system = steady_system(with_numbers(definition, typical))
-    constants, levels = (
-        constant_vector(definition, varied),
-        initial_vector(definition, varied) @ system.totals.weights.T,
+    plane = _Plane(system, (first, second), {strain: _alone(system, strain) for strain in definition.strains})
+    # On the very edge, a rate of zero may empty a compartment that is occupied everywhere else.
+    inside = (
+        np.clip(side, side[0] + _INSIDE * np.ptp(side), side[-1] - _INSIDE * np.ptp(side)) for side in (x, y)
     )
+    places, shape = np.stack(np.meshgrid(*inside), axis=-1).reshape(-1, 2), (len(y), len(x))
 
-    numbers = {s: r0_batch(definition, varied, Target(strain=s)).values for s in definition.strains}
-    residents = {
-        s: residents_on_grid(_alone(system, s), constants, levels, shape) for s in definition.strains
-    }
-    invasion = {
-        (invader, host): _invading(system, invader, own.states, constants).reshape(shape)
-        for host, own in residents.items()
-        for invader in definition.strains
-        if invader != host
-    }
-    r0 = {strain: values.reshape(shape) for strain, values in numbers.items()}
-    caveats, own = (
-        tuple(_caveats(numbers, residents)),
+    residents = {s: residents_on_grid(face, *plane.given(places), shape) for s, face in plane.faces.items()}
+    states = {strain: own.states for strain, own in residents.items()}
+    r0, invasion = plane.numbers(places, states)
+    return InvasionMap(
+        (first, second),
+        x,
+        y,
+        {strain: values.reshape(shape) for strain, values in r0.items()},
+        {pair: values.reshape(shape) for pair, values in invasion.items()},
+        plane.slivers(places, states, outcomes_from(r0, invasion).reshape(shape)),
+        tuple(_caveats(r0, residents)),
         (value_now(definition, first), value_now(definition, second)),
     )
-    return InvasionMap((first, second), x, y, r0, invasion, caveats, own)
 
 
-def _axes(
-    definition: Definition, ranges: Mapping[str, tuple[float, float]], points: int | tuple[int, int]
-) -> list[tuple[str, Floats]]:
+@dataclass(frozen=True)
+class _Plane:
+    """`places` have a row of two parameter values each. `faces` are those of each strain alone."""
+
+    system: SteadySystem
+    parameters: Pair
+    faces: Mapping[str, Face]
+
+    def _varied(self, places: Floats) -> dict[str, Floats]:
+        return dict(zip(self.parameters, places.T, strict=True))
+
+    def given(self, places: Floats) -> tuple[Floats, Floats]:
+        """The constants, and the levels of the conserved totals."""
+        definition, varied = self.system.definition, self._varied(places)
+        return constant_vector(definition, varied), initial_vector(
+            definition, varied
+        ) @ self.system.totals.weights.T
+
+    def numbers(
+        self, places: Floats, states: Mapping[str, Floats]
+    ) -> tuple[dict[str, Floats], dict[Pair, Floats]]:
+        """Each strain's R0, and its invasion number at each other strain's state."""
+        definition, constants = self.system.definition, self.given(places)[0]
+        r0 = {s: r0_batch(definition, self._varied(places), Target(strain=s)).values for s in self.faces}
+        pairs = ((invader, host) for invader in states for host in states if invader != host)
+        return r0, {pair: self._invading(pair[0], states[pair[1]], constants) for pair in pairs}
+
+    def _invading(self, strain: str, states: Floats, constants: Floats) -> Floats:
+        definition, known = self.system.definition, ~np.isnan(states[:, 0])
+        numbers = np.full(len(states), np.nan)
+        if known.any():
+            at, infected = self.system.off_empty(states[known]), strain_indices(definition, strain)
+            numbers[known] = next_generation(definition, at, constants[known], infected=infected).radius
+        return numbers
+
+    def slivers(self, places: Floats, states: Mapping[str, Floats], outcome: np.ndarray) -> dict[str, Floats]:
+        """Points of the outcomes that the grid has missed, by bisection where one winner gives way to another."""
+        cells, flat = np.arange(outcome.size).reshape(outcome.shape), outcome.ravel()
+        near = np.concatenate([cells[:, :-1].ravel(), cells[:-1].ravel()])
+        far = np.concatenate([cells[:, 1:].ravel(), cells[1:].ravel()])
+        borders = (
+            (flat[near] != flat[far]) & np.isin(flat[near], list(states)) & np.isin(flat[far], list(states))
+        )
+        near, far = near[borders], far[borders]
+        low, high, found = places[near], places[far], {}
+        for _ in range(_BISECTIONS if len(near) else 0):
+            middle = (low + high) / 2
+            moved = {s: self._moved(s, np.fmax(own[near], own[far]), middle) for s, own in states.items()}
+            between = outcomes_from(*self.numbers(middle, moved))
+            low = np.where((between != flat[far])[:, None], middle, low)
+            high = np.where((between != flat[near])[:, None], middle, high)
+            found = {
+                name: middle[between == name] for name in set(between.tolist()) - {*flat.tolist(), UNDECIDED}
+            }
+        return found
+
+    def _moved(self, strain: str, states: Floats, places: Floats) -> Floats:
+        face = self.faces[strain]
+        ends = positive_equilibria(face, states[:, face.present], *self.given(places), steps=14)
+        return np.where(np.isnan(ends[:, :1]), np.nan, face.whole(ends))
+
+
+def _axes(definition: Definition, ranges: Ranges, points: int | tuple[int, int]) -> list[tuple[str, Floats]]:
     if len(ranges) != 2:
         raise InputError(
-            "A map needs two parameters, each with a range, as in `--vary beta_1=0:1 --vary beta_2=0:1`."
+            "A map needs two parameters with ranges, as in `--vary beta_1=0:1 --vary beta_2=0:1`."
         )
     counts = np.array(points if np.ndim(points) else [points, points])
     if counts.shape != (2,) or counts.dtype.kind != "i" or counts.min() < 2:
         raise InputError("The number of points along each side must be a whole number, 2 or more.")
     most = _MOST_ENTRIES // max(10, len(definition.state_names)) ** 2
     if int(counts[0]) * int(counts[1]) > most:
-        raise InputError(
-            f"For this model the map may have at most {most:,} points. Ask for fewer, as in P=LO:HI:21."
-        )
-    pairs = zip(ranges.items(), counts, strict=True)
-    return [
-        (name, np.linspace(*checked_range(definition, name, between), count))
-        for (name, between), count in pairs
-    ]
+        raise InputError(f"For this model a map may have {most:,} points at most. Ask for fewer: P=LO:HI:21.")
+    ends = {name: checked_range(definition, name, between) for name, between in ranges.items()}
+    return [(name, np.linspace(*ends[name], count)) for name, count in zip(ends, counts, strict=True)]
 
 
 def _alone(system: SteadySystem, strain: str) -> Face:
-    """The face with this strain and no other. It is the smallest in which the strain is passed on.
+    """The smallest face on which this strain is passed on, with no other.
 
     Some of its compartments, such as those of second infections, fill only after another strain.
     """
-    definition = system.definition
-    rivals = [k for other in definition.strains if other != strain for k in strain_indices(definition, other)]
-    own, healthy = (
-        np.setdiff1d(strain_indices(definition, strain), rivals),
-        np.flatnonzero(known_case(definition).state),
-    )
-    faces = (system.closure([*healthy, k]) for k in own)
+    definition, gains = system.definition, system.model.new_infections
+    healthy = np.flatnonzero(known_case(definition).state)
+    receiving = [k for k in strain_indices(definition, strain) if gains.outputs[k] != gains.graph.zero]
+    faces = (system.closure([*healthy, k]) for k in receiving)
     alone = [
         face for face in faces if strains_in(definition, face.whole(np.ones(len(face.present)))) == (strain,)
     ]
     if not alone:
         raise AnalysisError(
-            f"`{strain}` never occurs alone, as it gives rise to another strain, so there is nothing to invade. "
+            f"`{strain}` never occurs alone, so it has no equilibrium for another strain to invade. "
             "`bifurcate` follows the equilibria that there are."
         )
-    receiving = [k for k in own if system.model.new_infections.outputs[k] != system.model.rhs.graph.zero]
-    return min(alone, key=lambda face: (not np.isin(receiving, face.present).any(), len(face.present)))
+    return min(alone, key=lambda face: len(face.present))
 
 
-def _invading(system: SteadySystem, strain: str, states: Floats, constants: Floats) -> Floats:
-    numbers, known = np.full(len(states), np.nan), ~np.isnan(states[:, 0])
-    if known.any():
-        infected = strain_indices(system.definition, strain)
-        at = system.off_empty(states[known])
-        numbers[known] = next_generation(system.definition, at, constants[known], infected=infected).radius
-    return numbers
-
-
-def _caveats(numbers: Mapping[str, Floats], residents: Mapping[str, Residents]) -> Iterator[str]:
+def _caveats(r0: Mapping[str, Floats], residents: Mapping[str, Residents]) -> Iterator[str]:
     for strain, own in residents.items():
         if count := int(own.cycles.sum()):
             yield (
-                f"At {count:,} points the equilibrium of `{strain}` alone is unstable even with no invader. It may "
-                "cycle there, and the invasion numbers then do not decide the outcome."
+                f"At {count:,} points the equilibrium of `{strain}` alone is unstable even with no invader. "
+                "It may cycle there, and the invasion numbers then do not decide the outcome."
             )
-        if count := int(((numbers[strain] > 1 + 1e-6) & np.isnan(own.states[:, 0])).sum()):
+        if count := int(((r0[strain] > 1 + 1e-6) & np.isnan(own.states[:, 0])).sum()):
             yield f"At {count:,} points `{strain}` can spread, but no isolated equilibrium of it was found."
-    if count := int(np.isnan(list(numbers.values())).any(axis=0).sum()):
+    if count := int(np.isnan(list(r0.values())).any(axis=0).sum()):
         yield f"At {count:,} points R0 is not defined."

@@ -33,10 +33,25 @@ def map_figure(result: InvasionMap, against: str) -> Figure:
     }
     invasion = {pair: np.where(exists[pair], _finer(continued[pair]), np.nan) for pair in continued}
     outcome, (fine_x, fine_y) = outcomes_from(r0, invasion), (_finer(x), _finer(y))
+    # Interpolation must not bring in an outcome that no computed point has.
+    nearest = (np.linspace(0, size - 1, _PIXELS).round().astype(int) for size in result.outcome.shape)
+    outcome = np.where(np.isin(outcome, list(result.shares)), outcome, result.outcome[np.ix_(*nearest)])
     with plots.new_figure(size=(6.8, 4.4)) as (figure, axes):
-        for name, color in _colors(list(result.R0), np.unique(outcome).tolist()).items():
-            axes.contourf(fine_x, fine_y, (outcome == name) * 1.0, levels=[0.5, 1.5], colors=[color])
-            axes.fill([], [], color=color, label=plots.plain(name))
+        for name, color in _colors(list(result.R0), [*result.shares, *result.slivers]).items():
+            if name in result.slivers:
+                spots = np.array([_on_axes(result, (x, y), *place) for place in result.slivers[name]])
+                axes.plot(
+                    *spots.T,
+                    ".",
+                    color=color,
+                    markersize=4,
+                    zorder=3,
+                    label=plots.plain(f"{name} (a sliver)"),
+                )
+            else:
+                pale = tuple(1 - _PALE * (1 - np.array(to_rgb(color))))
+                axes.contourf(fine_x, fine_y, (outcome == name) * 1.0, levels=[0.5, 1.5], colors=[pale])
+                axes.fill([], [], color=pale, label=plots.plain(name))
         for color, strain in zip(plots.COLORS, result.R0, strict=False):
             _level(axes, (fine_x, fine_y, r0[strain]), f"R0[{strain}]", color, ":")
             for (invader, _), values in invasion.items():
@@ -86,14 +101,12 @@ def _finer(values: Floats) -> Floats:
     return values
 
 
-def _colors(strains: list[str], outcomes: list[str]) -> dict[str, tuple[float, ...]]:
+def _colors(strains: list[str], outcomes: list[str]) -> dict[str, str]:
     fixed = {NO_INFECTION: "#D8D8D8", **dict(zip(strains, plots.COLORS, strict=False)), UNDECIDED: plots.INK}
     spare = [color for color in plots.COLORS if color not in fixed.values()] or plots.COLORS
     mixed = sorted(set(outcomes).difference(fixed), key=lambda name: (name != COEXISTENCE, name))
     chosen = fixed | {name: spare[k % len(spare)] for k, name in enumerate(mixed)}
-    return {
-        name: tuple(1 - _PALE * (1 - np.array(to_rgb(c)))) for name, c in chosen.items() if name in outcomes
-    }
+    return {name: color for name, color in chosen.items() if name in outcomes}
 
 
 def _level(axes: Axes, surface: tuple[Floats, Floats, Floats], name: str, color: str, style: str) -> None:
@@ -102,15 +115,12 @@ def _level(axes: Axes, surface: tuple[Floats, Floats, Floats], name: str, color:
         axes.plot([], [], color=color, linestyle=style, linewidth=1.4, label=f"{plots.label(name)} = 1")
 
 
+def _on_axes(result: InvasionMap, grids: tuple[Floats, Floats], across: float, up: float) -> list[float]:
+    return [np.interp(up, result.y, [np.interp(across, result.x, row) for row in grid]) for grid in grids]
+
+
 def _mark_own(axes: Axes, result: InvasionMap, x: Floats, y: Floats) -> None:
-    across, up = result._own
-    if (
-        across is not None
-        and up is not None
-        and result.x[0] <= across <= result.x[-1]
-        and result.y[0] <= up <= result.y[-1]
-    ):
-        place = [
-            np.interp(up, result.y, [np.interp(across, result.x, row) for row in grid]) for grid in (x, y)
-        ]
-        axes.plot(*place, "o", color=plots.INK, markersize=5, clip_on=False, label="the model's values")
+    across, up = (np.nan if value is None else value for value in result._own)
+    if result.x[0] <= across <= result.x[-1] and result.y[0] <= up <= result.y[-1]:
+        style = {"color": plots.INK, "markersize": 5, "clip_on": False, "label": "the model's values"}
+        axes.plot(*_on_axes(result, (x, y), across, up), "o", **style)

@@ -42,13 +42,17 @@ def outcomes_from(r0: Mapping[str, Floats], invasion: Mapping[Pair, Floats]) -> 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InvasionMap(Result):
-    """Each array has a row for each of `y`. `invasion[invader, resident]` is NaN where there is no resident."""
+    """Each array has a row for each of `y`. `invasion[invader, resident]` is NaN without a resident.
+
+    `slivers` has points (x, y) of the outcomes whose regions are thinner than the grid.
+    """
 
     parameters: Pair
     x: Floats
     y: Floats
     R0: Mapping[str, Floats]
     invasion: Mapping[Pair, Floats]
+    slivers: Mapping[str, Floats]
     caveats: tuple[str, ...]
     _own: tuple[float | None, float | None]
 
@@ -73,6 +77,7 @@ class InvasionMap(Result):
             "y": self.y.tolist(),
             "outcome": self.outcome.tolist(),
             "shares": self.shares,
+            "slivers": {name: places.tolist() for name, places in self.slivers.items()},
             "R0": {strain: values.tolist() for strain, values in self.R0.items()},
             "invasion": {
                 strain: {
@@ -98,6 +103,7 @@ class InvasionMap(Result):
             [name, f"{share:.1%}", *(_extent(values[self.outcome == name]) for values in (x, y))]
             for name, share in self.shares.items()
         ]
+        rows += [[name, "a sliver", *map(_extent, places.T)] for name, places in self.slivers.items()]
         blocks: list[Block] = [
             Paragraph(f"What is left in the long run, on a grid of {len(self.x)} by {len(self.y)}:"),
             Table(["outcome", "share", *map(Name, self.parameters)], rows),
