@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from compartml.backends.draft import Draft
 from compartml.backends.hoisting import hoisted
-from compartml.backends.program import Level, Statement, Switch
+from compartml.backends.program import MOST_STEPS_AS_CODE, Level, Statement, Switch, needed
 from compartml.backends.scope import Scope, counters_in, shifted
 from compartml.language.algebra import ZERO, add, literal_value, multiply, negate, number, subtract
 from compartml.language.expression import (
@@ -27,6 +28,7 @@ from compartml.language.expression import (
     map_children,
     mentions_time,
     names_in,
+    walk,
 )
 from compartml.language.printing import expression_text
 from compartml.language.strata import is_structural
@@ -35,6 +37,7 @@ from compartml.language.strata import is_structural
 _ACTIVE_RANGE = {"exp": 20, "tanh": 10}
 _NEGLIGIBLE = 1e-9
 _SHARP_EXPONENT = 8
+_WAVES = ("sin", "cos")
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +78,7 @@ class Narrower:
             case Sum():
                 return self.summed(expr)
             case Steps(times, values):
-                return self.narrow(_as_choices(times, values))
+                return self.tabulated(expr) or self.narrow(_as_choices(times, values))
             case Array(items):
                 return self.element(items)
             case Interpolation():
@@ -149,7 +152,19 @@ class Narrower:
         if len(draft.variables) > count and loop is not None:
             text = expression_text(source)
             draft.switches.append(Switch(target, loop, kind, argument, draft.level(side), text, **known))
+            self.mark_waves(argument, source)
         return target
+
+    def mark_waves(self, expr: Expr, source: Expr) -> None:
+        """A test on the state is only sampled. If it swings with time, stop at every quarter turn."""
+        if not self.watch or self.draft.level(expr) != Level.STATE:
+            return
+        terms = needed(self.draft.terms, names_in(expr))
+        for value in (expr, *(statement.value for term in terms for statement in term.statements)):
+            for node in walk(value):
+                if isinstance(node, Call) and node.function in _WAVES and self.is_timed(node):
+                    for function in () if counters_in(node) else _WAVES:
+                        self.comparison(">", Call(function, node.arguments), ZERO, source)
 
     def is_timed(self, expr: Expr) -> bool:
         return self.watch and self.draft.level(expr) == Level.TIME
@@ -166,6 +181,8 @@ class Narrower:
             return Call("power", (first, number(0.5)))
         if function == "floor" and self.watch and level > Level.HELD:
             return self.switch(call, "floor", first, source)
+        if function in ("abs", "min", "max"):
+            self.mark_waves(call, source)
         if not self.is_timed(call):
             return call
         if function == "abs":
@@ -185,28 +202,46 @@ class Narrower:
         power, literal = Binary("^", base, exponent), literal_value(exponent)
         if self.is_timed(power) and (literal is None or literal >= _SHARP_EXPONENT):
             self.comparison(">", power, number(_NEGLIGIBLE), source)
+        if self.is_timed(base) and base != Time():
+            self.comparison(">", base, ZERO, source)  # the middle of a pulse such as 1 / (1 + (t - 50)^2)
         if self.draft.level(base) == Level.STATE and (literal is None or not literal.is_integer()):
             return Call("power", (base, exponent))
         return power
 
     def interpolated(self, curve: Interpolation) -> Expr:
         """`level + slope * (x - start)`, from the piece that holds x. The first and last pieces are level."""
-        draft, times, values = self.draft, curve.times, curve.values
+        times, values = curve.times, curve.values
         slopes = [(values[k + 1] - values[k]) / (times[k + 1] - times[k]) for k in range(len(times) - 1)]
         argument = self.shared(self.narrow(curve.argument))
-        knots = draft.table(f"{self.owner}_knots", times)
+        piece = self.piece(argument, times, curve.argument)
+        start, level = (
+            self.entry(piece, "start", (times[0], *times)),
+            self.entry(piece, "level", (values[0], *values)),
+        )
+        return add(
+            (level, multiply(self.entry(piece, "slope", (0.0, *slopes, 0.0)), subtract(argument, start)))
+        )
+
+    def tabulated(self, steps: Steps) -> Expr | None:
+        """A long schedule of plain numbers is a table, with one switch for all its times."""
+        parts = (*steps.times, *steps.values)
+        if len(steps.times) <= MOST_STEPS_AS_CODE or None in map(literal_value, parts):
+            return None
+        times, values = (
+            [literal_value(part) or 0.0 for part in parts] for parts in (steps.times, steps.values)
+        )
+        return self.entry(self.piece(Time(), times, Time()), "level", values)
+
+    def piece(self, argument: Expr, places: Sequence[float], source: Expr) -> Ref:
+        knots = self.draft.table(f"{self.owner}_knots", places)
         side = Call("piece", (argument, Ref(knots)))
         if self.is_timed(argument):
-            piece = self.switch(side, "piece", argument, curve.argument, knots=knots)
-        else:
-            piece = draft.named(side, self.scope, f"{self.owner}_piece")
+            return self.switch(side, "piece", argument, source, knots=knots)
+        return self.draft.named(side, self.scope, f"{self.owner}_piece")
 
-        def entry(role: str, column: tuple[float, ...]) -> Ref:
-            table = draft.table(f"{self.owner}_{role}s", column)
-            return draft.named(Ref(table, (piece,)), self.scope, f"{self.owner}_{role}")
-
-        start, level = entry("start", (times[0], *times)), entry("level", (values[0], *values))
-        return add((level, multiply(entry("slope", (0.0, *slopes, 0.0)), subtract(argument, start))))
+    def entry(self, piece: Ref, role: str, column: Sequence[float]) -> Ref:
+        table = self.draft.table(f"{self.owner}_{role}s", column)
+        return self.draft.named(Ref(table, (piece,)), self.scope, f"{self.owner}_{role}")
 
 
 def _as_choices(starts: tuple[Expr, ...], values: tuple[Expr, ...], argument: Expr | None = None) -> Expr:

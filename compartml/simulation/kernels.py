@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from compartml.backends.program import MOST_STEPS_AS_CODE
 from compartml.language.algebra import literal_value, rewrite
 from compartml.language.declarations import Parameter
 from compartml.language.definition import Definition
@@ -19,8 +20,6 @@ from compartml.support.errors import SolverError
 RUNNING = -1
 METHODS = {"auto": 0, "explicit": 1, "stiff": 2}
 OPTIONS_LAYOUT = "dddqi4x"  # start, rtol, atol, max_steps, method
-# Packing neighbouring scalars into vectors makes these kernels slower, both to build and to run.
-_FLAGS = ("-fno-tree-slp-vectorize",)
 
 
 class Report(ctypes.Structure):
@@ -74,7 +73,7 @@ def _loaded(definition: Definition, kind: str) -> Kernel:
 
         return kernel_source(structure, kind)
 
-    library = load_library(kind + _fingerprint(structure), source, flags=_FLAGS)
+    library = load_library(kind + _fingerprint(structure), source, flags=_flags(definition))
     if kind != "ensemble":
         library.solve.restype = library.resume.restype = ctypes.c_void_p
     return Kernel(
@@ -84,6 +83,16 @@ def _loaded(definition: Definition, kind: str) -> Kernel:
         constant(library, "state_count"),
         constant(library, "sparse_unknowns"),
     )
+
+
+def _flags(definition: Definition) -> tuple[str, ...]:
+    """The optimisations that repay their time, which grows faster than the length of the code."""
+    lines = len(definition.transfers) + len(definition.equations)
+    if lines > 120:
+        return ("-O1",) if lines <= 1000 else ("-O0",)
+    # Vectors help long loops, but packing neighbouring scalars into them slows these kernels down.
+    loops = ("-ftree-vectorize",) if len(definition.state_names) > 24 else ()
+    return (*loops, "-fno-tree-slp-vectorize")
 
 
 def constant(library: ctypes.CDLL, name: str) -> int:
@@ -102,11 +111,9 @@ def _with_settings_lifted(definition: Definition) -> tuple[Definition, list[floa
         return Ref(f"setting {len(values)}")
 
     def lifted_steps(node: Expr) -> Expr | None:
-        return (
-            Steps(tuple(map(lifted, node.times)), tuple(map(lifted, node.values)))
-            if isinstance(node, Steps)
-            else None
-        )
+        if not isinstance(node, Steps) or len(node.times) > MOST_STEPS_AS_CODE:
+            return None
+        return Steps(tuple(map(lifted, node.times)), tuple(map(lifted, node.values)))
 
     parameters = dict(definition.parameters)
     for name, parameter in definition.parameters.items():

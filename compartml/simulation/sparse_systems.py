@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Generator
 from typing import Any, Self
 
 import numpy as np
 
 from compartml.simulation.kernels import Kernel
 
-_Callback = ctypes.CFUNCTYPE(
-    ctypes.c_int, ctypes.c_int, ctypes.POINTER(ctypes.c_double), ctypes.c_longlong, ctypes.c_double
-)
-_FACTORISE = 0
+
+class _Task(ctypes.Structure):
+    _fields_ = (
+        ("data", ctypes.POINTER(ctypes.c_double)),
+        ("count", ctypes.c_longlong),
+        ("shift", ctypes.c_double),
+    )
+
+
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(_Task))
 
 
 class SparseSystems:
@@ -20,26 +27,32 @@ class SparseSystems:
 
     def __init__(self, kernel: Kernel) -> None:
         self.states, self.unknowns = kernel.states, kernel.sparse_unknowns
-        self.callback = _Callback(self._answer)
         self._factors: Any = None
         self._raised: BaseException | None = None
+        self._server = self._serve()
+        next(self._server)
+        self.callback = _Callback(self._server.send)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._server.close()
         if self._raised is not None:
             raise self._raised from None
 
-    def _answer(self, task: int, data: Any, count: int, shift: float) -> bool:
+    def _serve(self) -> Generator[bool, Any, None]:
+        """A generator wakes inside its `try`. A function would meet a waiting Ctrl-C before it got there."""
         try:
-            if task == _FACTORISE:
-                self._factorise(np.ctypeslib.as_array(data, (count, 3)), shift)
-            else:
-                self._substitute(np.ctypeslib.as_array(data, (self.states, count)))
-        except BaseException as error:
+            while True:
+                task = (yield True).contents
+                if task.shift:
+                    self._factorise(np.ctypeslib.as_array(task.data, (task.count, 3)), task.shift)
+                else:
+                    self._substitute(np.ctypeslib.as_array(task.data, (self.states, task.count)))
+        except (Exception, KeyboardInterrupt) as error:
             self._raised = error
-        return self._raised is None
+        yield False
 
     def _factorise(self, entries: np.ndarray, shift: float) -> None:
         """The unknowns after the states are terms, each equal to its own row's sum."""
@@ -52,7 +65,7 @@ class SparseSystems:
         matrix = csc_array((values, (rows, columns)), shape=(self.unknowns, self.unknowns))
         try:
             # Pivoting on the row of a grand total would fill the whole matrix.
-            self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-10)
+            self._factors = splu(matrix, diag_pivot_thresh=1e-10, relax=1, panel_size=1)
         except RuntimeError:
             self._factors = None  # singular: NaN makes the solver try a shorter step
 

@@ -15,6 +15,7 @@ from compartml.language.expression import Ref
 WIDTH = 110
 _INDENT = "    "
 _MOST_ON_STACK = 256
+_SELF_EVIDENT = ("jacobian", "curve")
 
 
 class Workshop:
@@ -48,7 +49,8 @@ class Workshop:
         arguments = re.findall(r"(\w+)(?:,|\)$)", head.rpartition("(")[2])
         unused = [f"(void){name}" for name in arguments if not re.search(rf"\b{name}\b", code)]
         opening = [_INDENT + ", ".join(unused) + ";"] if unused else []
-        return "\n".join(map(_wrapped, (head, "{", *opening, *lines, "}")))
+        unbroken = re.sub(r"(?<!,) ", "\0", head)
+        return "\n".join(map(_wrapped, (unbroken, "{", *opening, *lines, "}")))
 
 
 class _Body:
@@ -74,7 +76,9 @@ class _Body:
     def unpacked(self) -> Iterator[str]:
         """Names for what lies in the stores, and room for local arrays."""
         groups: dict[tuple[str | None, str], list[str]] = {}
-        used = (variable for name, variable in self.variables.items() if name in self.reads | self.writes)
+        used = (
+            variable for name, variable in self.variables.items() if name in self.reads or name in self.writes
+        )
         for variable in sorted(used, key=lambda variable: (variable.store or "~", variable.offset)):
             name, kind = variable.name, self.printer.type_of(variable.name)
             if variable.store in ("table", name) or not (variable.shape or name not in self.writes):
@@ -96,7 +100,8 @@ class _Body:
         )
 
     def looped(self, loop: Loop, statements: list[Statement]) -> Iterator[str]:
-        body = [self.statement(statement) for statement in statements]
+        room = WIDTH - len(_INDENT) * (1 + len(loop.counters))
+        body = [line for statement in statements for line in self.statement(statement, room)]
         if loop.points is not None:
             table, text = self.workshop.points_table(loop.points), " ".join(body)
             heads = [f"for (int row = 0; row < {len(loop.points)}; row++)"]
@@ -121,14 +126,17 @@ class _Body:
         if braced:
             yield _INDENT * (len(heads) - 1) + "}"
 
-    def statement(self, statement: Statement) -> str:
+    def statement(self, statement: Statement, room: int) -> list[str]:
+        """Its description goes beside it if there is `room`, and otherwise above."""
         target = statement.target
         variable = self.variables[target.name]
         line = self.printer.update(self.place(target, variable), statement.operator, target, statement.value)
-        is_nameless = line.startswith(f"{variable.store}[") and variable.store != "jacobian"
+        is_nameless = line.startswith(f"{variable.store}[") and variable.store not in _SELF_EVIDENT
         note = comment_text(variable.description or (variable.name if is_nameless else ""))
         is_plain = statement.operator != "=" or (variable.shape and literal_value(statement.value) == 0)
-        return line if is_plain or not note else f"{line} /* {note} */"
+        if is_plain or not note:
+            return [line]
+        return [f"{line} /* {note} */"] if len(line + note) + 7 <= room else [f"/* {note} */", line]
 
     def place(self, target: Ref, variable: Variable) -> str:
         """The left side of an assignment, which declares a scalar on first meeting it."""

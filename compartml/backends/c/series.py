@@ -1,8 +1,9 @@
 """The Taylor series of the solution, by recurrences on the model's own terms.
 
 Sums and constant multiples act on each coefficient alone; a product, a quotient or a wave reads earlier
-ones. Nothing else is admitted: roots have no series at zero, and exponentials overflow where their quotients
-would not.
+ones. Nothing else is admitted: roots have no series at zero, exponentials overflow where their quotients
+would not, and a denominator that varies with time can hide a narrow pulse from a method that never samples
+the rates ahead.
 """
 
 from __future__ import annotations
@@ -34,6 +35,7 @@ ORDER = 12
 _HIGHEST_POWER = 4
 _RECURRENCES = ("product", "squared", "quotient", "swept")
 _K, _STEP = Counter("nth"), Ref("step")
+_SHARE = Ref("share")
 _IS_FIRST = Binary("==", _K, ZERO)
 
 
@@ -49,9 +51,11 @@ class Series:
 
     def __init__(self, program: Program, rates: Sequence[Block], row_length: int) -> None:
         self._namer, self._variables = Namer(program.taken), dict(program.variables)
-        self._statements: list[Statement] = []
+        self._variables[_SHARE.name] = Variable(_SHARE.name)
+        self._statements = [Statement(_SHARE, multiply(_STEP, divide(ONE, Add((_K, ONE)))))]
         self._known: dict[Expr, Ref] = {}
         self._owner = ""
+        self._timed: set[str] = set()
         self.recurrences = 0
         states = program.stored("y")
         for name, shape in (("y", (len(states),)), ("curve", (ORDER, row_length)), (_STEP.name, ())):
@@ -70,17 +74,21 @@ class Series:
     def _add(self, statement: Statement, states: list[Variable]) -> None:
         variable = self._variables[statement.target.name]
         self._owner = variable.name
+        if self._is_timed(statement.value):
+            self._timed.add(variable.name)
         if variable.store != "dydt":
             self._series(statement.value, variable.name)
             return
-        share = multiply(_STEP, divide(ONE, Add((_K, ONE))))
         following = Ref(states[variable.offset].name, (Add((_K, ONE)),))
-        self._statements.append(Statement(following, multiply(share, self._coefficient(statement.value))))
+        self._statements.append(Statement(following, multiply(_SHARE, self._coefficient(statement.value))))
         self._statements.append(Statement(Ref("curve", (_K, number(variable.offset))), following))
 
     def _declare(self, name: str) -> Ref:
         self._variables[name] = Variable(name, (ORDER + 1,))
         return Ref(name)
+
+    def _is_timed(self, expr: Expr) -> bool:
+        return mentions_time(expr) or not self._timed.isdisjoint(names_in(expr))
 
     def _is_fixed(self, expr: Expr) -> bool:
         return not mentions_time(expr) and all(
@@ -141,6 +149,8 @@ class Series:
         return Call(function, (*arguments, _K))
 
     def _quotient(self, above: Expr, below: Expr) -> Ref:
+        if self._is_timed(below):
+            raise NoSeries
         key = Binary("/", above, below)
         if key not in self._known:
             arguments = self._coefficient(above), self._series(below)

@@ -159,10 +159,10 @@ def test_the_methods_of_tsitouras_and_steinebach_converge_at_order_five(tmp_path
 
 def test_the_taylor_series_is_exact_to_order_twelve(tmp_path):
     text = "model known\ncompartment a, b, x, z\na' = 1 + a^2\nb' = 2 * cos(t) * sin(t)\nx' = x^3 / x\n"
-    series = printed_by(SERIES, text + "z' = 1 / (1 + t)\ninitial x = 1", tmp_path).reshape(12, 4).T
+    series = printed_by(SERIES, text + "z' = 1 / (1 + z)\ninitial x = 1", tmp_path).reshape(12, 4).T
     t = sympy.Symbol("t")
     for found, solution in zip(
-        series, (sympy.tan(t), sympy.sin(t) ** 2, 1 / (1 - t), sympy.log(1 + t)), strict=True
+        series, (sympy.tan(t), sympy.sin(t) ** 2, 1 / (1 - t), sympy.sqrt(1 + 2 * t) - 1), strict=True
     ):
         expected = solution.series(t, 0, 13)
         assert found == pytest.approx([float(expected.coeff(t, n)) for n in range(1, 13)], rel=1e-13)

@@ -1,4 +1,4 @@
-"""Each solver behind its public interface. `at(tolerance)` does all set-up, and returns the call to be timed."""
+"""Each solver behind its public interface. `at(tolerance)` sets up, and returns the call to be timed."""
 
 import functools
 import math

@@ -44,6 +44,6 @@ def ensemble_cost(runs):
 
 
 def strata_cost(compartments, travel):
-    """Seconds from the text to the first trajectory, seconds for the next, and the peak bytes of the process."""
+    """Seconds from the text to the first trajectory and for the next, and the process's peak bytes."""
     text = (bundled("models") / "examples/multi_patch.cmp").read_text(encoding="utf-8")
     return _figures(_STRATA, text.replace("1..20", f"1..{compartments // 4}"), travel)

@@ -24,7 +24,8 @@ heyoka.llvm_state.set_diskcache_enabled(False)
 {rates}
 states = heyoka.make_vars(*{states})
 system = list(zip(states, rates(states, heyoka.par)))
-heyoka.taylor_adaptive(system, {initial}, pars={values}, tol=1e-8).propagate_grid(numpy.linspace(0, 1000, 201))
+solver = heyoka.taylor_adaptive(system, {initial}, pars={values}, tol=1e-8)
+solver.propagate_grid(numpy.linspace(0, 1000, 201))
 """
 
 

@@ -6,7 +6,8 @@ import compartml
 
 # Each compartment integrates one input.
 TIMED = """
-compartment stepped, window, narrow, yearly, seasonal, peak, ramp, tent, bell, edges, stairs, twin, dosed
+compartment stepped, window, narrow, yearly, seasonal, peak, ramp, tent
+compartment bell, spike, edges, stairs, listed, twin, dosed
 parameter begin = 5000
 parameter length = 0.1
 parameter year = 365
@@ -25,22 +26,25 @@ peak' = 1 if cos(2 * pi * (t - begin) / 20000) > cos(pi * length / 20000) else 0
 ramp' = interpolate(since, 0: 0, 0.05: 2, 0.1: 0) + interpolate(t, 7000: 0, 7000.05: 2, 7000.1: 0)
 tent' = max(0, 1 - abs(t - 3000) / length)
 bell' = exp(-((t - 2000) / 0.02)^2)
+spike' = 1 / (1 + ((t - 8000) / 0.01)^2)^2
 edges' = (tanh(500 * (t - 1000)) - tanh(500 * (t - 1000.1))) / 2
 stairs' = floor(t / 4000)
+listed' = steps(0, SCHEDULE)
 twin' = min(wave, max(wave, 0)) - wave
 dosed' = 0
 event at first every gap until 1195 { move dose from outside to dosed }
 output doses = incidence(u)
-"""
+""".replace("SCHEDULE", ", ".join(f"{day}: 1, {day}.1: 0" for day in range(100, 10_000, 330)))
 
 # Decay that halves its pace below a threshold, a tank that is emptied when full, and a brief crest.
 TRIGGERED = """
-compartment x, tank, emptied, a, b, above, slide
+compartment x, tank, emptied, a, b, above, seasons, slide
 parameter k = 1
 parameter threshold = 0.5
 parameter inflow = 2
 parameter full = 3
 parameter crest = 0.99999
+parameter pace = 1
 parameter pull = 0
 parameter echo = 0
 control alarm = 0
@@ -50,6 +54,7 @@ emptied' = 0
 a' = b
 b' = -a
 above' = 1 if a > crest else 0
+seasons' = 1 if full * cos(pace * t) + 0 * x > 0.99 * full else 0
 slide' = pull * (-1 if slide > 1 else 1)
 initial x = 1, b = 1
 event when tank >= full { move tank from tank to emptied }

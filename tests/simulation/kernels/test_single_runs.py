@@ -24,7 +24,9 @@ def test_no_pulse_is_missed(method):
         "seasonal": 27 * 182.5 + 145,
         "ramp": 0.2,
         "bell": 0.02 * np.sqrt(np.pi),
+        "spike": 0.01 * np.pi / 2,
         "stairs": 4000 + 2 * 2000,
+        "listed": 30 * 0.1,
         "twin": 0,
         "dosed": 4 * 2,
     }
@@ -60,6 +62,11 @@ def test_conditions_and_events_on_the_state(method):
     assert result["raised"] == pytest.approx(np.log(2), rel=1e-8)
     assert (result["tank"], result["emptied"], result["filled"]) == pytest.approx((2, 18, 6 * 2.25 + 1))
     assert result["above"] == pytest.approx(4 * np.arccos(0.99999), rel=1e-4)
+
+
+def test_a_condition_on_the_state_that_swings_with_time():
+    result = run(TRIGGERED, [10], {"pace": 200 * np.pi})
+    assert result["seasons"] == pytest.approx(10 * np.arccos(0.99) / np.pi)
 
 
 @pytest.mark.parametrize(
