@@ -16,6 +16,7 @@ from compartml.language.definition import Definition, written_name
 from compartml.language.derivatives import derivatives, new_infections
 from compartml.language.expansion import expand
 from compartml.language.expression import Add, Expr, Ref, Subject, walk
+from compartml.language.ordering import dependency_order
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.conversion import TIME, to_sympy
 from compartml.symbolic.signs import NON_NEGATIVE, POSITIVE, REAL, Bounds
@@ -104,10 +105,11 @@ class SymbolicModel:
     @cached_property
     def initial(self) -> dict[str, sympy.Expr]:
         """In terms of the parameters."""
-        state = dict.fromkeys(self.states.values(), sympy.S.Zero)
-        pending = [(self.states[line.target.name], self.convert(line.value)) for line in self.flat.initial]
-        for symbol, value in pending:
-            state[symbol] = value.xreplace({TIME: sympy.S.Zero}).xreplace(state)
+        written = {line.target.name: self.convert(line.value) for line in self.flat.initial}
+        needs = {name: {s.name for s in value.free_symbols} - {name} for name, value in written.items()}
+        state = dict.fromkeys((TIME, *self.states.values()), sympy.S.Zero)
+        for name in dependency_order(needs):
+            state[self.states[name]] = written[name].xreplace(state)
         return {name: state[symbol] for name, symbol in self.states.items()}
 
     @cached_property

@@ -187,17 +187,25 @@ class _Tidier:
         """An irreducible polynomial, as the shortest sum of two products that a short search finds."""
         key = str(part)
         if key not in self._nested:
-            forms = [sympy.Add(*(self._term(*term) for term in _terms(part).items()))]
-            if 2 < len(part) <= _MOST_TERMS_NESTED:
-                splits = sorted(
-                    self._splits(part), key=lambda half: _flat_length(half) + _flat_length(part - half)
-                )
-                for half in splits[: _SPLITS_SEARCHED if len(part) <= _MOST_TERMS_SEARCHED else 1]:
-                    forms.append(
-                        sum(self._product(Ratio(piece), face=False) for piece in (half, part - half))
-                    )
-            self._nested[key] = min(forms, key=length)
+            self._nested[key] = self._shortest_sum(part)
         return self._nested[key]
+
+    def _shortest_sum(self, part: Polynomial) -> sympy.Expr:
+        def split(half: Polynomial) -> sympy.Expr:
+            return self._product(Ratio(half), face=False) + self._product(Ratio(part - half), face=False)
+
+        terms = _terms(part)
+        expanded = sympy.Add(*(self._term(*term) for term in terms.items()))
+        if not 2 < len(part) <= _MOST_TERMS_NESTED:
+            return expanded
+        halves = sorted(self._splits(part), key=lambda half: _flat_length(half) + _flat_length(part - half))
+        searched = halves[: _SPLITS_SEARCHED if len(part) <= _MOST_TERMS_SEARCHED else 1]
+        best = min((expanded, *map(split, searched)), key=length)
+        if not _is_mixed(part):
+            return best
+        # All gains less all losses is worth a symbol more.
+        gains = self.field.context.from_dict({powers: size for powers, size in terms.items() if size > 0})
+        return balance if length(balance := split(gains)) <= length(best) + 1 else best
 
     def _term(self, powers: Sequence[int], size: int) -> sympy.Expr:
         return sympy.Mul(

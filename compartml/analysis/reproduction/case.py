@@ -162,10 +162,11 @@ class Steady(Case):
         """The derivatives by `names`, where the slopes, which are those of tied branches, agree on them."""
         found = [np.zeros(0)]
         for start in range(0, len(names), _NAMES_AT_ONCE):
-            constants, initial = value_derivatives(self.definition, names[start : start + _NAMES_AT_ONCE])
+            some = names[start : start + _NAMES_AT_ONCE]
+            constants, initial = value_derivatives(self.definition, some)
             leaks = slopes[0].leaks.T
             breaks = (np.abs(constants @ leaks) > 1e-9 * (np.abs(constants) @ np.abs(leaks))).any(axis=1)
-            moves = np.hstack([constants, initial, self.free.reweighing(constants)])
+            moves = np.hstack([constants, initial, self.free.reweighing(some)])
             changes = [chained(moves, np.hstack([s.by_constant, s.by_initial, s.by_total])) for s in slopes]
             found.append(np.where(breaks, np.nan, agreed(changes)))
         return np.where(

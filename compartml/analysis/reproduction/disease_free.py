@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from compartml.analysis.reproduction import matrices
 from compartml.analysis.reproduction.settling import NOTHING, FreeSystem
 from compartml.analysis.reproduction.susceptibles import destinations, recovered, returned
+from compartml.analysis.reproduction.varying import current_value
 from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
@@ -64,20 +65,20 @@ class DiseaseFree:
         leaks = np.reshape([effect(total) for total in weights], (len(weights), len(self.constants)))
         return Slope(by_constant - effect(adjoint), by_start[destinations(self.definition)], leaks, by_total)
 
-    def reweighing(self, changes: Floats) -> Floats:
-        """What each change of constants adds to each total through its weights, which few models move.
+    def reweighing(self, names: Sequence[str]) -> Floats:
+        """What a change of each name adds to each total through its weights, which few models move.
 
         They do where larvae and adults are balanced by a rate that is defined to that end.
         """
-        shifts = np.zeros((len(changes), len(self.totals)))
+        definition, shifts = self.definition, np.zeros((len(names), len(self.totals)))
         if np.isin(self.totals.weights, (0, 1)).all():
             return shifts
-        among, gap = numeric_model(self.definition).uninfected, returned_start(self.definition) - self.state
-        for row in np.flatnonzero(changes.any(axis=1)):
-            moved = changes[row] != 0
-            step = 1e-4 * (np.abs(self.constants[moved] / changes[row, moved]).min() or 1.0)
-            nudged = (self.constants + side * step * changes[row] for side in (-1, 1))
-            low, high = (conserved_totals(self.definition, constants, among) for constants in nudged)
+        among, gap = numeric_model(definition).uninfected, returned_start(definition) - self.state
+        for row, name in enumerate(names):
+            value = current_value(definition, name)
+            step = 1e-4 * abs(value) or 1e-8
+            nudged = constant_vector(definition, {name: [value - step, value + step]})
+            low, high = (conserved_totals(definition, constants, among) for constants in nudged)
             is_alike = low.pivots.tolist() == high.pivots.tolist() == self.totals.pivots.tolist()
             shifts[row] = (high.weights - low.weights) @ gap / (2 * step) if is_alike else np.nan
         return shifts

@@ -1,4 +1,4 @@
-"""R0 when the inputs repeat (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+"""R0 when the inputs repeat (Bacaër; Wang and Zhao).
 
 It is the number by which all new infections must be divided for the infected to be no more and no fewer
 after a period. Events that move the infected count as transitions.

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+
+import compartml
+from compartml.support.errors import InputError
+from tests.analysis.reproduction.models import SIR, TWO_BIRDS, VACCINATION, assert_same, sir
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "parameter", "of", "expected"),
+    [
+        ("handari2023", {}, "alpha", "R0", 0.197366),
+        ("handari2023", {}, "alpha", "R0[vivax]", 0.155745),
+        ("handari2023", {"alpha": 0}, "q", "R0[falciparum]", 0.0412125),
+        ("marom2023", {}, "r", "R0", 19.848518),
+        ("aldila2022", {}, "beta_h", "R0", 0.000407944),
+    ],
+)
+def test_the_papers(name, values, parameter, of, expected):
+    found = compartml.load(name).with_values(values).threshold(parameter, of=of)
+    assert found.critical == pytest.approx([expected], rel=5e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "parameter", "formula"),
+    [
+        (
+            compartml.parse(VACCINATION).with_values({"e": 0.9}),
+            "nu",
+            "omega * (beta - gamma) / (gamma - (1 - e) * beta)",
+        ),
+        (
+            compartml.parse(TWO_BIRDS),
+            "m",
+            "a^2 * mosquito * (crow / g1 + jay / g2) / ((1 - p) * (crow + jay)^2)",
+        ),
+        (compartml.load("ross_macdonald"), "a", "sqrt(human * mu_v^2 * (gamma + u) / (b * c * Lambda_v))"),
+        (compartml.load("ross_macdonald"), "mu_v", "2000 * a^2 * b * c / (human * (gamma + u))"),
+        (
+            compartml.parse(sir("beta * exp(-gamma * d) * I / people") + "parameter d = 1"),
+            "d",
+            "log(beta / gamma) / gamma",
+        ),
+    ],
+    ids=["herd immunity", "under a root", "squared", "followed by another", "in an exponent"],
+)
+def test_formulas(model, parameter, formula):
+    (found,) = model.threshold(parameter).formulas
+    assert_same(found, formula)
+
+
+def test_two_crossings_closer_than_the_scan():
+    model = compartml.parse(
+        sir("beta * 0.20002 * exp(-(x - 27.3)^2) * I / people") + "parameter x = 25 in [20, 35]"
+    )
+    found, half = model.threshold("x"), np.sqrt(np.log(1.0001))
+    assert found.critical == pytest.approx([27.3 - half, 27.3 + half])
+    assert found.to_dict()["rising"] == [True, False]
+
+
+def test_a_level_out_of_reach():
+    found = compartml.parse(VACCINATION).threshold("e")
+    assert found.critical == []
+    assert "stays above 1" in str(found)
+
+
+def test_a_jump_is_not_a_critical_value():
+    found = compartml.parse(sir("(beta if x < 2 else 0.01) * I / people") + "parameter x = 1").threshold("x")
+    assert (found.critical, "jumps across 1 at x = 2" in found.caveats[0]) == ([], True)
+
+
+def test_a_parameter_without_a_value_can_be_solved_for():
+    assert compartml.parse(SIR.replace("beta = 0.5", "beta")).threshold(
+        "beta", level=2
+    ).critical == pytest.approx([0.2])
+
+
+def test_the_curve_of_a_map_is_exact_on_a_coarse_grid():
+    found = compartml.parse(VACCINATION).threshold_map({"nu": (0.01, 0.2), "e": (0.5, 1)}, points=(9, 7))
+    (curve,) = found.curves
+    nu, e = curve.T
+    np.testing.assert_allclose(5 * (0.005 + (1 - e) * nu) / (nu + 0.005), 1, rtol=1e-9)
+    assert found.values.shape == (7, 9)
+    assert found.values[0, 0] == pytest.approx(5 * 0.01 / 0.015)
+
+
+@pytest.mark.parametrize(("limits", "reason"), [((0, 2), "between 0 and 1"), ((1, 0), "low and then high")])
+def test_bad_ranges(limits, reason):
+    with pytest.raises(InputError, match=reason):
+        compartml.parse(VACCINATION).threshold("e", limits)
