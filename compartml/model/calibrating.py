@@ -158,7 +158,7 @@ class Calibrating(ModelCore):
         targets: Texts = (),
     ) -> OptimalityConditions:
         """The Hamiltonian, adjoint equations and characterisation of the controls, without solving them."""
-        from compartml.studies.control.conditions import derive_conditions
+        from compartml.studies.control.pontryagin import derive_conditions
 
         any_end = 1.0
         return derive_conditions(

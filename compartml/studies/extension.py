@@ -40,8 +40,9 @@ def _base(definition: Definition) -> Definition | None:
 
 
 def _refuse_overwriting(base: Definition, path: Path) -> None:
-    statements = (base, *base.compartments.values(), *base.parameters.values(), *base.flows, *base.initial)
-    if any(os.path.realpath(each.span.source.name) == os.path.realpath(path) for each in statements):
+    statements = (*base.compartments.values(), *base.parameters.values(), *base.flows, *base.initial)
+    sources = {base.span.source.name, *(each.span.source.name for each in statements)}
+    if os.path.realpath(path) in map(os.path.realpath, sources):
         raise InputError(f"{path} is part of the model that the new file extends. Choose another name.")
 
 

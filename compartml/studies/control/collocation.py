@@ -48,12 +48,13 @@ class Solution:
 def solve(system: System, problem: Problem, guess: Path, *, warm: bool) -> Solution:
     """Controls are straight between knots, and the state is collocated at three nodes an interval."""
     program = _Program(system, problem, guess)
-    options = {
+    options: dict[str, Any] = {
         "ipopt": _OPTIONS | (_WARM if warm else _COLD),
         "print_time": False,
         "show_eval_warnings": False,
+        "calc_lam_p": False,
     }
-    solver = casadi.nlpsol("control", "ipopt", program.formulas, options | {"calc_lam_p": False})
+    solver = casadi.nlpsol("control", "ipopt", program.formulas, options)
     answer = solver(**program.numbers)
     status = solver.stats()["return_status"]
     if status == "NonIpopt_Exception_Thrown":

@@ -65,7 +65,7 @@ class Optimum(Result):
 
     def conditions(self) -> OptimalityConditions:
         """The Hamiltonian, the adjoint equations and the characterisation of the controls."""
-        from compartml.studies.control.conditions import derive_conditions
+        from compartml.studies.control.pontryagin import derive_conditions
 
         return derive_conditions(self.problem)
 

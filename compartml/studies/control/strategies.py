@@ -13,7 +13,7 @@ from compartml.language.algebra import ZERO, add, fold, number, rewrite, subtrac
 from compartml.language.derivatives import new_infections
 from compartml.language.expression import Add, Expr, Ref
 from compartml.render.result import Result
-from compartml.studies.control.measuring import uncontrolled
+from compartml.studies.control.measuring import Run, uncontrolled
 from compartml.studies.control.problem import Problem, integral, read_rate
 from compartml.support.errors import AnalysisError, InputError, SolverError
 
@@ -103,7 +103,8 @@ def compare(
         raise AnalysisError(
             "The model cannot be solved without control, so there is nothing to compare with."
         )
-    runs, failed, caveats = {(): baseline}, [], []
+    runs: dict[tuple[str, ...], Run] = {(): baseline}
+    failed, caveats = [], []
     subsets = [subset for size in range(len(groups)) for subset in itertools.combinations(groups, size + 1)]
     for done, subset in enumerate(subsets):
         name = " + ".join(subset)

@@ -109,7 +109,7 @@ class _Fitter:
         """To full accuracy, and onto any bound that the descent was only creeping towards."""
         surface, scale = self._surface, self._surface.scale
         point, converged = surface.descend(rough.position, tolerance=1e-10, precise=True) or (rough, False)
-        for k in np.flatnonzero(~without_effect(point)):
+        for k in np.flatnonzero(~without_effect(point)).tolist():
             for bound in (scale.low[k], scale.high[k]):
                 if not self._may_be_on(point, k, bound):
                     continue
@@ -129,7 +129,7 @@ class _Fitter:
         point, likelihood = best.point, self._likelihood
         region = Region(self._surface, point, self._minima, self._limit, watchful)
         estimates = [self._estimate(region, k) for k in range(self._count)]
-        tangles = find_tangles(point, [bool(set(each.reasons) - {"data"}) for each in estimates])
+        tangles = find_tangles(region, [bool(set(each.reasons) - {"data"}) for each in estimates])
         for k in (k for tangle in tangles for k in tangle.members):
             estimates[k] = Estimate(estimates[k].name, estimates[k].value, None, "confounded")
         r0, r0_caveats = estimate_r0(region, with_interval=self._intervals)

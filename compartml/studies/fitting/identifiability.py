@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartml.studies.fitting.profile import covariance
+from compartml.studies.fitting.region import Region
 from compartml.studies.fitting.surface import Point
 
 # How many times less certain a parameter is for the others being unknown: a lot, and beyond rounding error.
@@ -30,8 +31,9 @@ def without_effect(point: Point) -> np.ndarray:
     return strengths <= _NO_EFFECT * strengths.max()
 
 
-def find_tangles(point: Point, unbounded: Sequence[bool]) -> list[Tangle]:
+def find_tangles(region: Region, unbounded: Sequence[bool]) -> list[Tangle]:
     """`unbounded` marks the parameters whose profile did not close on both sides."""
+    point = region.best
     live = np.flatnonzero(~without_effect(point))
     if len(live) < 2:
         return []
@@ -45,12 +47,21 @@ def find_tangles(point: Point, unbounded: Sequence[bool]) -> list[Tangle]:
     for _ in range(len(live).bit_length()):
         linked = linked @ linked
     groups = dict.fromkeys(tuple(live[row].tolist()) for row in linked if row.sum() > 1)
-    return [Tangle(group, _power(point, group)) for group in groups]
+    return [Tangle(group, _power(region, group)) for group in groups]
 
 
-def _power(point: Point, group: tuple[int, ...]) -> float | None:
+def _power(region: Region, group: tuple[int, ...]) -> float | None:
+    """Close to the best fit a sum looks like a product too, so the product is tried further off."""
     if len(group) != 2:
         return None
-    _, axes = np.linalg.eigh(covariance(point, 100.0)[np.ix_(group, group)])
+    best, scale = region.best, region.surface.scale
+    _, axes = np.linalg.eigh(covariance(best, 100.0)[np.ix_(group, group)])
     first, second = axes[:, 0]
-    return float(second / first) if 0.1 * abs(first) < abs(second) < 10 * abs(first) else None
+    if not 0.1 * abs(first) < abs(second) < 10 * abs(first):
+        return None
+    along = np.zeros(len(best.position))
+    along[list(group)] = axes[:, 1]
+    trials = (best.position + step * along for step in (1.5, -1.5, 0.5, -0.5, 0.1, -0.1))
+    trial = next((each for each in trials if np.all((scale.low <= each) & (each <= scale.high))), None)
+    there = None if trial is None else region.surface.at(trial)
+    return float(second / first) if there and 2 * (there.cost - best.cost) < region.limit else None

@@ -96,14 +96,12 @@ def _pairs(definition: Definition, observe: Observe) -> list[tuple[str, str]]:
         raise InputError('Say what each column measures, as in observe={"I": "in_bed"}.')
     named = {*definition.compartments, *definition.parameters, *definition.formulas, *definition.outputs}
     flows = {flow.name for flow in definition.flows} - named
-    return [
-        (f"incidence({e})" if e.partition("[")[0].strip() in flows and _is_one_name(e) else e, str(c))
-        for e, c in pairs
-    ]
 
+    def counted(text: str) -> str:
+        is_flow = text.partition("[")[0].strip() in flows and not text.partition("]")[2].strip()
+        return f"incidence({text})" if is_flow else text
 
-def _is_one_name(text: str) -> bool:
-    return not text.partition("]")[2].strip()
+    return [(counted(str(expression)), str(column)) for expression, column in pairs]
 
 
 def _tallies(definition: Definition, text: str) -> set[bool]:
@@ -147,7 +145,8 @@ def _kept_rows(
         )
     if absent.any():
         notes.append(
-            f"{quoted(name)} has no value on {lines_text(rows[k].line for k in np.flatnonzero(absent))}."
+            f"{quoted(name)} has no value on "
+            f"{lines_text(rows[k].line for k in np.flatnonzero(absent).tolist())}."
         )
     if empty.any():
         notes.append(

@@ -61,7 +61,11 @@ def _header_and_rows(grid: Grid, axes: list[_Axis]) -> tuple[Row | None, list[Ro
     def is_labelled(row: Row) -> bool:
         return _is_label(axes, row.filled[0])
 
-    kept = [row for row in grid.rows if is_labelled(row) or not (row.is_summary or row.is_remark)]
+    def is_aside(row: Row) -> bool:
+        # Without a number, "source,target,rate" is a header.
+        return (row.is_summary or row.is_remark) and any(map(is_number, row.cells)) and not is_labelled(row)
+
+    kept = [row for row in grid.rows if not is_aside(row)]
     first = next((k for k, row in enumerate(kept) if any(map(is_number, row.cells))), None)
     if first is None:
         raise InputError(f"{grid.name} has no numbers.")

@@ -43,7 +43,7 @@ def columns_grid(columns: Any) -> Grid:
     try:
         names = list(columns.keys())
         rows = zip(*(columns[name] for name in names), strict=True)
-        lines = chain([[str(name) for name in names]], ([make_cell(value) for value in row] for row in rows))
+        lines = ([make_cell(value) for value in row] for row in chain([map(str, names)], rows))
         return Grid("the data", collect_rows("the data", enumerate(lines, 1)))
     except InputError:
         raise
@@ -59,7 +59,8 @@ def is_value(cell: Cell) -> bool:
 
 def collect_rows(name: str, lines: Iterable[tuple[int, list[Cell]]]) -> tuple[Row, ...]:
     """The rows that hold something, refused as soon as they pass the limits."""
-    rows, cell_count = [], 0
+    rows: list[Row] = []
+    cell_count = 0
     for line, cells in lines:
         cell_count += max(len(cells), 1)
         if len(rows) >= MOST_ROWS or cell_count > MOST_CELLS:

@@ -80,7 +80,8 @@ def read_table(path: Path, *, expected: Sequence[str] = (), sheet: str | None = 
 def find_table(grid: Grid, expected: Sequence[str] = ()) -> Table:
     key = _key_column(grid)
     header = _header(grid, key, {folded(name) for name in expected})
-    rows, skipped = [], []
+    rows: list[Row] = []
+    skipped: list[Row] = []
     last = max(row.line for row in grid.rows if _holds_value(row.at(key)))
     for row in grid.rows:
         if header and row.line <= header.line:
@@ -118,7 +119,7 @@ def _header(grid: Grid, key: int, expected: set[str]) -> Row | None:
     candidates: list[Row] = []
     for row in grid.rows[:_ROWS_SEARCHED]:
         if not _holds_value(row.at(key)):
-            candidates += [row] if len(row.cells) > 1 else []
+            candidates += [row] if len(row.cells) > 1 or folded(row.cells[0]) in expected else []
         elif len(row.filled) > 1 and not row.is_remark and not str(row.cells[0]).endswith(":"):
             break
     best = max(candidates, key=merit, default=None)

@@ -98,6 +98,12 @@ def test_a_product_is_not_taken_apart():
     assert fit.status["unused"] == "undetermined"
 
 
+def test_a_sum_is_not_called_a_product():
+    fit = LINE.fit({"t": TIMES, "x": NOISY}, estimate=["x", "y", "b"], observe={"x + y": "x"}, starts=1)
+    assert fit.confounded == [["x", "y"]]
+    assert "*" not in fit.caveats[0] and fit.status["b"] == "estimated"
+
+
 def test_estimates_on_a_bound():
     capped = fit_counts(estimate={"c": (1, 5)})
     assert (capped.estimates["c"], capped.intervals["c"][1], capped.status["c"]) == (5, 5, "on bound")

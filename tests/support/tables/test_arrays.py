@@ -61,7 +61,7 @@ def test_matrices(read, text):
         ("patch,2,1\n2,5,6\n1,7,8", [TWO, TWO], [8, 7, 6, 5]),
         ("2,1\n5,6\n7,8", [TWO, TWO], [6, 5, 8, 7]),
         ("3,1,1\n1,2,1\n1,1,3", [THREE, THREE], [3, 1, 1, 1, 2, 1, 1, 1, 3]),
-        ("from,to,rate\n3,1,5\n1,2,6\n1,1,7", [THREE, THREE], [7, 6, 0, 0, 0, 0, 5, 0, 0]),
+        ("source,target,rate\n3,1,5\n1,2,6\n1,1,7", [THREE, THREE], [7, 6, 0, 0, 0, 0, 5, 0, 0]),
         ("patch,size\n3,30\n1,10\n2,20", [THREE], [10, 20, 30]),
         ("3,30\n1,10\n2,20", [THREE], [10, 20, 30]),
         ("1\n2\n3", [THREE], [1, 2, 3]),

@@ -38,6 +38,11 @@ def test_a_header_is_optional(saved):
     assert read_series(saved("0,1234.5\n10,0.25\n20,-3"), None) == EXPECTED
 
 
+def test_a_single_expected_column(saved):
+    table = read_table(saved("Draws\nbeta\n0.5\n0.25"), expected=["beta"])
+    assert (table.names, len(table.rows)) == (["beta"], 2)
+
+
 def test_lines_left_out_are_named(saved):
     table = read_table(saved("Rain\nt,mm\n0,1\nt,mm\n1,2\nTotal,3"))
     assert [row.line for row in table.rows] == [3, 5]
