@@ -1,13 +1,13 @@
 """Where print differs from a model file: the size of the population `human` is the symbol `N_human`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from compartml.language.algebra import rewrite
+from compartml.language.algebra import ONE, ZERO, rewrite
 from compartml.language.definition import Definition, written_name
-from compartml.language.expression import Expr, Ref
+from compartml.language.expression import Choice, Expr, Ref, children
 from compartml.language.overrides import read_expression
 from compartml.render.document import (
     Bullets,
@@ -87,15 +87,25 @@ def _formulas(definition: Definition, row: Sequence[Inline]) -> list[Inline]:
 
 def _prose(definition: Definition, text: str) -> tuple[Inline, ...]:
     """Empty if the text has nothing to typeset."""
-    if "`" not in text and "R0" not in text:
+    if not re.search("[`_]|R0", text):
         return ()
+    names = {"R0", *(name for name in (*definition.compartments, *definition.parameters) if "_" in name)}
     items: list[Inline] = []
     for span, is_code in code_spans(text):
         if is_code:
             items.append(_quoted(definition, span))
         else:
-            items += [Name(word) if word == "R0" else word for word in re.split(r"\b(R0)\b(?!\[)", span)]
+            items += _with_names(span, names)
     return tuple(items)
+
+
+def _with_names(text: str, names: set[str]) -> Iterator[Inline]:
+    start = 0
+    for word in re.finditer(r"\b\w+\b(?!\[)", text):
+        if word[0] in names:
+            yield from (text[start : word.start()], Name(word[0]))
+            start = word.end()
+    yield text[start:]
 
 
 def _quoted(definition: Definition, code: str) -> Inline:
@@ -105,6 +115,8 @@ def _quoted(definition: Definition, code: str) -> Inline:
     if code in definition.compartments or code in definition.parameters:
         return Math(Ref(code))
     try:
-        return Math(with_totals_as_symbols(definition, read_expression(definition, code, analysis=True)))
+        expr = read_expression(definition, code, analysis=True)
     except CompartmlError:
         return f"`{code}`"
+    is_condition = isinstance(expr, Choice) and (expr.then, expr.otherwise) == (ONE, ZERO)
+    return Math(with_totals_as_symbols(definition, children(expr)[0] if is_condition else expr))

@@ -110,14 +110,14 @@ def equations(model: Definition) -> list[Block]:
         )
     ]
     if named:
-        blocks += [Paragraph("where"), _definitions(named)]
+        blocks += [Paragraph("where"), definitions(named)]
     if model.dimensions:
         ranges = (f"{name} ({_labels(dimension.labels)})" for name, dimension in model.dimensions.items())
         blocks.append(Paragraph(f"The indices run over {' and '.join(ranges)}."))
     if model.events:
         blocks += [Paragraph("Events:"), Code("\n".join(statement_text(model, e) for e in model.events))]
     if model.outputs:
-        blocks += [Paragraph("Outputs:"), _definitions(list(model.outputs.values()))]
+        blocks += [Paragraph("Outputs:"), definitions(list(model.outputs.values()))]
     return blocks
 
 
@@ -217,7 +217,7 @@ def _in_own_letters(model: Definition, item: Named) -> Named:
     )
 
 
-def _definitions(formulas: list[Formula]) -> Equations:
+def definitions(formulas: list[Formula]) -> Equations:
     rows = [(Math(_symbol(formula)), Math(formula.value)) for formula in formulas]
     return Equations(rows, [formula.description for formula in formulas])
 

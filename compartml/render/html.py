@@ -44,8 +44,8 @@ from compartml.render.numbers import is_number
 from compartml.render.tables import numeric_columns
 
 # The widest unbroken piece of a formula, in letters.
-_LAPTOP, _PHONE, _IN_TEXT = 72, 30, 30
-_WIDEST_MATRIX = 100
+_LAPTOP, _PHONE, _IN_TEXT = 72, 36, 36
+_WIDEST_MATRIX, _LONGEST_PHRASE = 100, 24
 
 
 @cache
@@ -114,7 +114,8 @@ def _mathml(tex: str, display: bool) -> str:
     )  # Greek capitals
     # Browsers would set the subscript of a letter with a descender lower than its neighbours'.
     inside = re.sub(r"(<msub(?:sup)?>)(<mi>[^<]*</mi>)", r'\1<mpadded depth="0">\2</mpadded>', inside)
-    inside = inside.replace("<mo minsize=", '<mo lspace="0" rspace="0" minsize=')
+    inside = inside.replace(' fence="true"', ' fence="true" lspace="0" rspace="0"')
+    inside = inside.replace('<mn mathvariant="bold">1<', "<mn>&#x1D7CF;<")
     return ('<math displaystyle="true">' if display else "<math>") + inside
 
 
@@ -136,12 +137,7 @@ def _equation(row: Sequence[Inline], note: Line) -> str:
 
     left = inline_pieces(row[0], _PHONE)
     is_whole = len(row) == 1 or sum(piece.full_width for piece in left) > _PHONE / 2
-    laptop, phone = cut(_LAPTOP), cut(_PHONE)
-    right = (
-        laptop
-        if laptop == phone
-        else f'<span class="wide">{laptop}</span><span class="narrow">{phone}</span>'
-    )
+    right = _by_screen("span", cut(_LAPTOP), cut(_PHONE))
     right += f' <span class="note">{line_html(note)}</span>' if note else ""
     if is_whole:
         return f'<div class="whole">{right}</div>\n'
@@ -149,23 +145,45 @@ def _equation(row: Sequence[Inline], note: Line) -> str:
 
 
 def _matrix(matrix: Matrix) -> str:
-    if matrix_width(matrix) > _WIDEST_MATRIX:
+    width = matrix_width(matrix)
+    if width > _WIDEST_MATRIX:
         return _block(entry_by_entry(matrix))
     tex = re.sub(r"\\\\\[[^\]]*\]", r"\\\\", matrix_tex(matrix))
-    return f'<div class="matrix">{_mathml(f"{name_tex(matrix.name)} = {tex}", True)}</div>'
+    whole = f'<div class="matrix">{_mathml(f"{name_tex(matrix.name)} = {tex}", True)}</div>'
+    return whole if width <= _PHONE else _by_screen("div", whole, _block(entry_by_entry(matrix)))
+
+
+def _by_screen(tag: str, laptop: str, phone: str) -> str:
+    if laptop == phone:
+        return laptop
+    return f'<{tag} class="wide">{laptop}</{tag}><{tag} class="narrow">{phone}</{tag}>'
 
 
 def _table(table: Table) -> str:
-    classes = [' class="figures"' if numeric else "" for numeric in numeric_columns(table)]
+    """On a phone, each row of a table with sentences in it is a block, whose short cells carry labels."""
+    longest = [max((_length(row[k]) for row in table.rows), default=0) for k in range(len(table.columns))]
+    kinds = [
+        "figures" if numeric else "prose" if length > _LONGEST_PHRASE else "words"
+        for numeric, length in zip(numeric_columns(table), longest, strict=True)
+    ]
+    has_prose = "prose" in kinds and len(kinds) > 2
+    attributes = [
+        f'class="{kind}"' + (f' data-label="{escape(line_text(column))}"' if has_prose else "")
+        for kind, column in zip(kinds, table.columns, strict=True)
+    ]
 
     def row(cells: Sequence[Line], tag: str) -> str:
-        pairs = zip(classes, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag}{style}>{line_html(cell)}</{tag}>' for style, cell in pairs)}</tr>\n"
+        pairs = zip(attributes, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag} {more}>{line_html(cell)}</{tag}>' for more, cell in pairs)}</tr>\n"
 
     caption = f'<p class="caption">{line_html(table.caption)}</p>' if table.caption else ""
-    body = "".join(row(cells, "td") for cells in table.rows)
-    head = row(table.columns, "th")
-    return f'{caption}<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+    head, body = row(table.columns, "th"), "".join(row(cells, "td") for cells in table.rows)
+    grid = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    return f'{caption}<div class="table{" records" * has_prose}">{grid}</div>'
+
+
+def _length(cell: Line) -> int:
+    return sum(len(inline_text(item)) for item in parts(cell) if isinstance(item, str | Math))
 
 
 def _picture(picture: Picture) -> str:

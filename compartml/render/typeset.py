@@ -207,6 +207,12 @@ def _subject(subject: Subject) -> str:
             return reproduction_tex(kind, [name.text for name in about if isinstance(name, Text)])
         case Subject("dfe", (Ref(name, indices),)):
             return tex(Ref(f"{name}*", indices))
-        case Subject("derivative", (compartment,)):
-            return rf"\frac{{d{tex(compartment)}}}{{dt}}"
+        case Subject("derivative", (of,)):
+            return rf"\frac{{d{_base(of)}}}{{dt}}"
+        case Subject("partial", (of, by)):
+            return rf"\frac{{\partial}}{{\partial {_base(by)}}} {bracketed(tex(of))}"
+        case Subject("at_time", (time, Ref() as of)):
+            return tex(of) + bracketed(tex(time))
+        case Subject(kind, ()):
+            return word_tex(kind)
     return _applied(subject.kind, subject.arguments)

@@ -12,7 +12,8 @@ from typing import Any
 from compartml.language.definition import Definition
 from compartml.publishing.notation import in_print
 from compartml.publishing.report import writing
-from compartml.publishing.report.sections import SECTIONS, Section, Writer, reason
+from compartml.publishing.report.background import in_background
+from compartml.publishing.report.sections import ALGEBRAIC, SECTIONS, Section, reason
 from compartml.render.document import Block, Caveat, Heading, Paragraph, parts
 from compartml.render.result import Result
 from compartml.support.errors import CompartmlError
@@ -47,23 +48,26 @@ def report(definition: Definition, path: str | os.PathLike[str] | None, progress
         writing.writer_for(Path(path))
     tell = progress or (lambda done, total, step: None)
     steps = len(SECTIONS) + (path is not None)
-    sections = []
-    for done, (title, write) in enumerate(SECTIONS.items()):
-        tell(done, steps, title)
-        sections.append(_section(definition, title, write))
-    finished = Report(definition, tuple(sections))
+    sections: dict[str, Section] = {}
+    with in_background(lambda: {title: _section(definition, title) for title in ALGEBRAIC}) as algebraic:
+        for title in (title for title in SECTIONS if title not in ALGEBRAIC):
+            tell(len(sections), steps, title)
+            sections[title] = _section(definition, title)
+        tell(len(sections), steps, "; ".join(ALGEBRAIC))
+        sections |= algebraic()
+    finished = Report(definition, tuple(sections[title] for title in SECTIONS))
     if path is not None:
         tell(len(SECTIONS), steps, "Writing")
         finished.save(path)
     return finished
 
 
-def _section(definition: Definition, title: str, write: Writer) -> Section:
+def _section(definition: Definition, title: str) -> Section:
     section = Section(title)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            write(definition, section)
+            SECTIONS[title](definition, section)
         except CompartmlError as error:
             section.reason = reason(error)
         except Exception as error:  # our own fault, which should not cost the reader the other sections

@@ -58,9 +58,6 @@ class Section:
             self.blocks.append(Paragraph(f"{what} is left out. {reason(error)}"))
 
 
-Writer = Callable[[Definition, Section], None]
-
-
 def reason(error: CompartmlError) -> str:
     if isinstance(error, ModelError):
         first, *others = (fault.message for fault in error.diagnostics)
@@ -221,7 +218,10 @@ def _add_run(model: Definition, section: Section, subject: str) -> None:
 
 def _claims(model: Definition, section: Section) -> None:
     verification = verify(model)
-    section.blocks += verification.document()
+    if model.quantities:
+        quantities = overview.definitions(list(model.quantities.values()))
+        section.blocks += [Paragraph("The model file names these quantities:"), quantities]
+    section.blocks += verification.document(typeset=True)
     counts = []
     for is_erratum, outcome in ((False, "claims hold"), (True, "errata are confirmed")):
         if verdicts := [each for each in verification.claims if each.is_erratum == is_erratum]:
@@ -229,7 +229,7 @@ def _claims(model: Definition, section: Section) -> None:
     section.finding = f"{'; '.join(counts)}." if counts else "The model file makes none."
 
 
-SECTIONS: dict[str, Writer] = {
+SECTIONS: dict[str, Callable[[Definition, Section], None]] = {
     "The model": _model,
     "Well-posedness": _well_posedness,
     "Reproduction number": _reproduction,
@@ -239,3 +239,5 @@ SECTIONS: dict[str, Writer] = {
     "Trajectories": _trajectories,
     "Claims": _claims,
 }
+# The slow sections that draw nothing, and so can be written by another process.
+ALGEBRAIC = ("Equilibria and stability", "Claims")
