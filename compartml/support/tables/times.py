@@ -34,7 +34,7 @@ def read_times(
 ) -> Times:
     """In order of time. Unless `column` is given it is found by its heading, among all but `others`."""
     free = [k for k in table.used_columns if k not in others]
-    kinds = {kind: k for k in reversed(free) if k < len(table.names) and (kind := time_word(table.names[k]))}
+    kinds = _time_columns(table.names, free)
     chosen = _likely_column(table, free, kinds) if column is None else table.column(column)
     heading = table.names[chosen] if chosen < len(table.names) else ""
     kind, texts = time_word(heading), _texts(table, chosen)
@@ -50,6 +50,17 @@ def read_times(
     return _in_order(
         table, Times(table.rows, source, replace(calendar, period="year") if kind == "year" else calendar)
     )
+
+
+def _time_columns(names: list[str], free: list[int]) -> dict[str, int]:
+    """The first column of each kind. After one of them, `T` or `days in bed` is more likely a measurement."""
+    kinds: dict[str, int] = {}
+    for k in (k for k in free if k < len(names)):
+        kind = time_word(names[k])
+        is_doubtful = kind in ("time", "hour", "day") and (names[k] == "T" or not names[k].isalpha())
+        if kind and not (kinds and is_doubtful):
+            kinds.setdefault(kind, k)
+    return kinds
 
 
 def _likely_column(table: Table, free: list[int], kinds: dict[str, int]) -> int:
@@ -146,7 +157,7 @@ def _in_order(table: Table, times: Times) -> Times:
     if order == sorted(order):
         return times
     # Weeks 50, 51, 52, 1, 2 run over New Year, and sorting them would be wrong.
-    if times.unit in _MARKS and order != sorted(order, reverse=True):
+    if times.unit in (*_MARKS, "day") and order != sorted(order, reverse=True):
         row = next(
             row for row, before, key in zip(times.rows[1:], keys, keys[1:], strict=False) if key < before
         )

@@ -91,6 +91,10 @@ def test_numbered_rows(read):
     assert intervals(read(table("year", "2023|2024"))) == [(0, 365), (365, 731)]
 
 
+def test_other_columns_are_not_taken_for_the_time(read):
+    assert intervals(read("week,T,days in bed,cases\n1,20,3,5\n2,25,4,6")) == [(0, 7), (7, 14)]
+
+
 def test_a_gap_does_not_lengthen_the_next_count(read):
     observations = read("t,cases\n0,0\n1,5\n2,NA\n3,\n4,8\nTotal,13")
     assert intervals(observations) == [(0, 1), (3, 4)]
