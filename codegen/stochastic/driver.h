@@ -29,13 +29,12 @@ static inline void step_until(Run *run, double stop, const int leaps)
     }
 }
 
-/* `infections` gathers the jumps into the infected compartments. */
 static void record(Run *run, int64_t row, double t, double *infections)
 {
     for (int k = 0; counted[k].total >= 0; k++)
         run->y[STATES + counted[k].total] += run->fired[counted[k].flow];
     for (int k = 0; k < RATES; k++) {
-        *infections += flow[k].gain > 0 ? run->fired[k] : 0;
+        *infections += flow[k].infects * run->fired[k];
         run->fired[k] = 0;
     }
     memcpy(run->plan->values + row * STATES, run->y, STATES * sizeof(double));

@@ -47,7 +47,7 @@ def draw_trajectory(run: Trajectory, names: Sequence[str], log: bool) -> Figure:
             if len(members) > len(COLORS):
                 for member, shade in zip(members, shades(len(members)), strict=True):
                     text = label(member) if member in (members[0], members[-1]) else None
-                    panel.plot(run.times, run[member], color=shade, linewidth=0.8, label=text)
+                    panel.plot(run.times, run[member], "-", color=shade, linewidth=0.8, label=text)
             else:
                 for member in members:
                     panel.plot(run.times, run[member], color=_color(definition, member), label=label(member))
@@ -134,7 +134,7 @@ def draw_runs(
 
 def draw_family(labels: Sequence[str], panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
     for series, text, shade in zip(table, labels, shades(len(labels)), strict=True):
-        panel.plot(times, series, color=shade, label=text, linewidth=1.4)
+        panel.plot(times, series, "-", color=shade, label=text, linewidth=1.4)
 
 
 def draw_sample(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
@@ -143,9 +143,11 @@ def draw_sample(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
     text = f"{len(shown)} of {len(table):,} runs" if len(table) > len(shown) else "Runs"
     for index, series in enumerate(shown):
         named = text if index == 0 and len(table) > 1 else None
-        panel.plot(times, series, color=BLUE, linewidth=0.7, alpha=max(0.2, len(shown) ** -0.4), label=named)
+        panel.plot(
+            times, series, "-", color=BLUE, linewidth=0.7, alpha=max(0.2, len(shown) ** -0.4), label=named
+        )
     if len(table) > 1:
-        panel.plot(times, table.mean(axis=0), color=INK, label="Mean")
+        panel.plot(times, table.mean(axis=0), "-", color=INK, label="Mean")
 
 
 def draw_bands(panel: Axes, times: np.ndarray, table: np.ndarray) -> None:
@@ -165,7 +167,7 @@ def draw_phase(x: str, y: str, across: np.ndarray, up: np.ndarray, labels: Seque
         for run, shade in enumerate(shades(count) if count > 1 else [BLUE]):
             path = np.column_stack([across[run], up[run]])
             path = path[np.isfinite(path).all(axis=1)]
-            axes.plot(*path.T, color=shade, linewidth=1.3, label=labels[run] if labels else None)
+            axes.plot(*path.T, "-", color=shade, linewidth=1.3, label=labels[run] if labels else None)
             axes.plot(*path[:1].T, "o", color=shade, markerfacecolor="white", markersize=4.5)
             axes.plot(*path[-1:].T, "o", color=shade, markersize=4.5, zorder=3)
             travelled = np.hypot(*(np.diff(path, axis=0) / spans).T).cumsum()

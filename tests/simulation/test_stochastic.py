@@ -68,18 +68,23 @@ def test_running_totals_of_flows_count_the_jumps(method):
     assert (runs["traffic"] == runs["queue"] + 2 * runs["served"].cumsum(axis=1)).all()
 
 
-def test_totals_of_flows_by_stratum():
+def test_totals_by_stratum_and_a_reservoir_that_is_not_counted_as_cases():
     model = compartml.parse("""
         dimension age: child, adult
-        compartment A[age], B[age]
+        population people[age]: A, B
+        compartment water
+        infected B, water
         flow go[a in age]: A[a] -> B[a] total 0.1 * A[child] * A[adult]
+        flow: outside -> water total 100 * B
         initial A[a in age] = 20
         output each[a in age] = cumulative(go[a])
         output young = cumulative(go[child])
     """)
     runs = model.stochastic([0.3], runs=20, seed=1)
-    assert (runs.outputs[..., :2] == runs.values[..., 2:]).all()
+    assert (runs.outputs[..., :2] == runs.values[..., 2:4]).all()
     assert (runs["young"] == runs["B[child]"]).all()
+    assert (runs.infections == runs["B"][:, 0]).all()
+    assert "can come back" in runs.caveats[0]
 
 
 @METHODS

@@ -13,6 +13,7 @@ from compartml.backends.program import DIP, Block, Level, Program, needed
 from compartml.backends.stochastic.process import Process
 from compartml.backends.templates import render
 from compartml.language.declarations import Assignment, Move
+from compartml.language.definition import Transfer
 from compartml.language.expression import Binary, Call, Choice, Expr, Negate, Not, Ref, mentions_time
 
 _INPUTS = "const double *restrict y, const double *restrict c"
@@ -120,12 +121,23 @@ def kernel_source(process: Process) -> str:
     outside = len(model.compartments) + len(process.totals)
     place = {name: index for index, name in enumerate(model.compartments)}
     infected = set(model.infected)
+    # What is shed into a reservoir keeps an infection alive, but is no case of it.
+    hosts = {place[name] for name in infected if model.compartments[name].population or not model.populations}
 
     def end(ref: Ref | None) -> int:
         return outside if ref is None else place[ref.name]
 
     def is_infected(ref: Ref | None) -> bool:
         return ref is not None and ref.name in infected
+
+    def flow(transfer: Transfer) -> tuple[int, ...]:
+        gain = is_infected(transfer.target) - is_infected(transfer.source)
+        return (
+            end(transfer.source),
+            end(transfer.target),
+            gain,
+            int(gain > 0 and end(transfer.target) in hosts),
+        )
 
     def action(event: int, change: Assignment | Move) -> tuple[int, str, int, int]:
         if isinstance(change, Move):
@@ -154,10 +166,7 @@ def kernel_source(process: Process) -> str:
             "EVENTS": len(model.events),
             **{group.upper(): count for group, count in functions.counts.items()},
         },
-        flows=_rows(
-            (end(t.source), end(t.target), is_infected(t.target) - is_infected(t.source))
-            for t in model.transfers
-        ),
+        flows=_rows(map(flow, model.transfers)),
         infected=listed(str(int(name in infected)) for name in place),
         totals=_rows((int(total.per_step), int(total.integrand is not None)) for total in totals),
         counted=_rows((index, flow) for index, total in enumerate(totals) for flow in total.flows),

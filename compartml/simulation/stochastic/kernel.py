@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,14 @@ class _Status(IntEnum):
     EVENTS_CHATTER = 5
     TOO_MANY = 6
     NO_MEMORY = 7
+
+
+class Settings(NamedTuple):
+    max_steps: int
+    leaps: bool
+    ends_at_extinction: bool
+    seed: int
+    start: float
 
 
 class _Plan(ctypes.Structure):
@@ -67,18 +75,18 @@ class Kernel:
 
     def run(
         self,
-        arrays: dict[str, np.ndarray],
-        settings: dict[str, Any],
+        arrays: Sequence[np.ndarray],
+        settings: Settings,
         runs: int,
         threads: int,
         progress: Callable[[int, int], None] | None,
     ) -> list[np.ndarray]:
-        """Values, outputs, times of extinction and numbers of infections. The keys are those of the plan."""
-        model, times = self.process.model, len(arrays["times"])
+        """Values, outputs, times of extinction and numbers of infections. `arrays` are as in `_ARRAYS`."""
+        model, times, due = self.process.model, len(arrays[2]), len(arrays[3])
         shapes = [(runs, times, len(model.compartments)), (runs, times, len(model.outputs)), (runs,), (runs,)]
         results, interrupted = [np.empty(shape) for shape in shapes], np.zeros(1, np.int64)
-        memory = [*(np.ascontiguousarray(arrays[name]) for name in _ARRAYS), *results, interrupted]
-        plan = _Plan(*(array.ctypes.data for array in memory), times, len(arrays["due_times"]), **settings)
+        memory = [*map(np.ascontiguousarray, arrays), *results, interrupted]
+        plan = _Plan(*(array.ctypes.data for array in memory), times, due, *settings)
         size = -(-runs // (threads * _BATCHES_A_THREAD))
         batches = [(first, min(first + size, runs)) for first in range(0, runs, size)]
         # Even one thread is a worker, so that the main one stays free to hear Ctrl-C.

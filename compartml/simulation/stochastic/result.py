@@ -46,7 +46,7 @@ class Chance:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class StochasticRuns(Runs):
     """`extinction_times` is NaN for a run that ends with someone infected. `infections` counts, for each
-    run, the jumps into the infected compartments from elsewhere.
+    run, the jumps into the populations' infected compartments from elsewhere.
     """
 
     seed: int
