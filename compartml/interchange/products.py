@@ -18,7 +18,8 @@ def factors(expr: Expr) -> list[Expr]:
 
 
 def product(parts: Iterable[Expr]) -> Expr:
-    return reduce(multiply, parts, ONE)
+    one: Expr = ONE
+    return reduce(multiply, parts, one)
 
 
 def replace_factor(expr: Expr, factor: Expr, new: Expr) -> Expr | None:

@@ -15,9 +15,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 T = np.array([0, 0.5, 1.5, 2.5, 4])
 
 
-@pytest.mark.parametrize("level", [(2, 1), (2, 4), (3, 1), (3, 2)])
+@pytest.mark.parametrize("level", [(1, 2), (2, 1), (2, 4), (3, 1), (3, 2)])
 def test_a_reaction_becomes_a_flow_per_head(tmp_path, level):
-    document = decay(size=3, level=level)
+    document = decay(size=3, level=(2, 4))
+    assert document.document.setLevelAndVersion(*level, False)
     assert "flow loss: A -> outside at k\n" in document.load(tmp_path).to_text()
     assert_allclose(document.run(tmp_path, T)["A"], 8 * np.exp(-T / 2), rtol=1e-6)
 

@@ -9,7 +9,7 @@ import click
 
 from compartml.cli.console import note, progress, warn
 from compartml.cli.options import NUMBER, examples, split_list, with_model
-from compartml.cli.output import Output, file_option, with_output, write_figure
+from compartml.cli.output import Output, file_option, pipe_utf8, with_output, write_figure
 from compartml.cli.reproduction_options import at_option
 from compartml.cli.solver_options import accuracy_options
 from compartml.cli.sweeping import checkpoint_folder, discard, read_varied
@@ -104,7 +104,10 @@ def command(
         output.emit(sweep.fan(names))
     else:
         _emit_rows(sweep, output)
+    has_result = sweep.failure_count < len(sweep)
     discard(sweep.checkpoint)
+    if not has_result:
+        raise SystemExit(1)
 
 
 def _implied(given: dict[str, Any], indices: str | None, fan: list[str], rows: Path | None) -> dict[str, Any]:
@@ -119,9 +122,11 @@ def _implied(given: dict[str, Any], indices: str | None, fan: list[str], rows: P
         if given.get("design", "sobol") != "sobol" or "sets" in given:
             raise click.UsageError("Sobol indices have a design of their own. Leave out --design and --sets.")
         return {"design": "saltelli"}
-    if indices and any(isinstance(wish, tuple) and len(wish) == 2 for wish in given["vary"].values()):
-        return {"design": given.get("design", "lhs")}
-    return {"r0": False} if fan and not rows else {}
+    implied: dict[str, Any] = {"r0": False} if fan and not rows else {}
+    has_range = any(isinstance(wish, tuple) and len(wish) == 2 for wish in given["vary"].values())
+    if has_range and (indices or fan or "seed" in given):
+        implied["design"] = given.get("design", "lhs")
+    return implied
 
 
 def _run(model: Model, options: dict[str, Any], folder: Path) -> Sweep:
@@ -154,4 +159,5 @@ def _emit_rows(sweep: Sweep, output: Output) -> None:
     for warning in sweep.warnings():
         warn(warning)
     if not path:
+        pipe_utf8()
         sweep.save(sys.stdout)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from compartml.interchange.importing.mathml import as_number, joined
@@ -28,7 +28,7 @@ def with_events(definition: Definition, network: Network) -> Definition:
     return replace(definition, parameters={**definition.parameters, **writer.latches}, events=events)
 
 
-def _actions(assignments: dict[str, Expr]) -> tuple[Assignment, ...]:
+def _actions(assignments: Mapping[str, Expr]) -> tuple[Assignment, ...]:
     return tuple(Assignment(Ref(name), value) for name, value in assignments.items())
 
 

@@ -117,7 +117,7 @@ class _Proposer:
     def flow(self, flow: Flow) -> Flow:
         if flow.target is None or flow.target.name not in self.infected:
             return flow
-        source, target = flow.source and flow.source.name, flow.target.name
+        source, target = flow.source.name if flow.source else None, flow.target.name
         if source is None:
             return replace(flow, rate=self._gains(flow.rate, target))
         if source in self.infected:

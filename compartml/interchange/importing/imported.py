@@ -21,6 +21,7 @@ from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.loading import parse_definition
 from compartml.language.printing import expression_text, model_text
+from compartml.language.values import initial_vector
 from compartml.render.document import Block, Caveat, Document, Math, Name, Paragraph, Table, printable
 from compartml.render.result import Result
 from compartml.support.errors import InputError
@@ -30,6 +31,7 @@ _CHECK = (
     "SBML does not say which terms are new infections, and R0 depends on it. Check these proposed forces."
 )
 _COMMENT_WIDTH = 108
+_SMALL_START = 1e-5
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,7 @@ def import_file(file: str | os.PathLike[str], infected: Iterable[str] = ()) -> I
         definition, proposals = _with_infection(
             restored(translate(network), network), network, list(infected)
         )
+        network.caveats += _about_scale(definition)
         remarks = [f"Imported from {path.name}.", *([_CHECK] if proposals else []), *network.caveats]
         text = _commented(remarks) + model_text(definition)
     except RecursionError:
@@ -125,6 +128,19 @@ def _compartment(definition: Definition, network: Network, given: str) -> str:
     known = ", ".join(list(definition.compartments)[:50])
     hint = suggestion(given, definition.compartments) or f"Choose from {known}."
     raise InputError(f"`{given}` is not a species that changes by reactions or by a rate rule. {hint}")
+
+
+def _about_scale(definition: Definition) -> list[str]:
+    """A model in fractions of a population may start near the solver's default absolute tolerance."""
+    try:
+        smallest = min((abs(value) for value in initial_vector(definition).tolist() if value), default=1.0)
+    except ModelError:
+        return []
+    if not smallest < _SMALL_START:
+        return []
+    return [
+        f"An initial value is only {smallest:.2g}. For accurate runs, use `--atol {smallest * 1e-8:.0e}`."
+    ]
 
 
 def _commented(remarks: list[str]) -> str:

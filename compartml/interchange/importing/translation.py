@@ -138,7 +138,7 @@ class _Builder:
             flows=flows,
             equations=tuple(self._equations(flows)),
             initial=tuple(
-                Assignment(Ref(s.name), s.start) for s in self.states if not is_zero(s.start or ZERO)
+                Assignment(Ref(s.name), s.start) for s in self.states if s.start and not is_zero(s.start)
             ),
             outputs={name: each for name, each in formulas.items() if each.kind == "output"},
         )

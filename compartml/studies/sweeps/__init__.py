@@ -1,1 +1,1 @@
-"""One model under many sets of values: `design` picks them, `job` measures them, `running` sees it through."""
+"""One model under many sets of values: `design` picks them, `job` measures them and `running` drives it."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from compartml.support.errors import AnalysisError, InputError
 
 # Reproduction numbers go over to a formula once a definition has seen this many sets.
 _ENOUGH_FOR_A_FORMULA = 32_768
-_TYPICAL_SETS = 16
+_TYPICAL_SETS, _SETS_EXAMINED = 16, 3
 _turn = threading.Lock()
 
 
@@ -48,7 +49,7 @@ class Analyst:
     """With `at`, the inputs are held as they are at that time.
 
     A formula and a numeric solution differ in their last digits. So that each chunk goes the same way in any
-    process, a large sweep turns to the formula before its first, and a small one forgets each when it is done.
+    process, a large sweep turns to the formula before its first chunk, and a small one never does.
     """
 
     definition: Definition
@@ -69,12 +70,17 @@ class Analyst:
         return self._moves_events() or is_dear(self._held(self.definition), expr)
 
     def caveats(self, expr: Expr) -> list[str]:
-        """Those of one typical set: most are about the model's form, and so true of all."""
+        """Those of a few typical sets. Most are about the model's form, and so true of all."""
+        found = [self._caveats_of_set(expr, row) for row in range(_SETS_EXAMINED)]
+        counts = Counter(caveat for caveats in found for caveat in caveats)
+        return [text if count == len(found) else f"For some sets: {text}" for text, count in counts.items()]
+
+    def _caveats_of_set(self, expr: Expr, row: int) -> list[str]:
         try:
-            model = with_numbers(self.definition, {name: each[0] for name, each in self.typical.items()})
+            model = with_numbers(self.definition, {name: each[row] for name, each in self.typical.items()})
             return caveats_of(self._held(model), expr)
         except (AnalysisError, InputError):
-            return []
+            return []  # its row gives the reason
 
     def values(self, expr: Expr, sets: Columns) -> tuple[np.ndarray, str]:
         """The values, and the reasons why any is NaN."""

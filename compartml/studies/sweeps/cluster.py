@@ -25,9 +25,10 @@ _FEWEST_IN_FLIGHT = 8
 def run_on_cluster(
     scheduler: Any, job: Job, pending: Iterator[tuple[int, Columns]], threads: int | None
 ) -> Iterator[tuple[int, Chunk]]:
-    """The chunks as they finish. Each task carries all that it needs, so a lost worker's are simply redone."""
+    """The chunks as they finish. Each task carries all that it needs, so a lost worker's are redone."""
     distributed = require("distributed", "cluster", "A sweep on a cluster")
-    packed, firsts = pickle.dumps(job), {}
+    packed = pickle.dumps(job)
+    firsts: dict[Any, int] = {}
     with _client(distributed, scheduler) as client:
         if not client.nthreads():
             warnings.warn("The scheduler has no workers yet. The sweep starts when one joins.", stacklevel=2)

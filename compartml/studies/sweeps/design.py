@@ -21,6 +21,7 @@ from compartml.support.errors import InputError
 MOST_RUNS = 100_000_000
 GRID_POINTS = 11
 SAMPLES = 1024
+_MOST_TIDIED = 10_000
 
 Columns = dict[str, np.ndarray]
 
@@ -76,6 +77,7 @@ def plan(
     """A range without a count is sampled if anything asks for samples, and is otherwise an axis of a grid."""
     caveats: list[str] = []
     given = {} if sets is None else read_sets(definition, sets, caveats)
+    caveats += _below_zero(definition, given)
     wishes = _by_name(vary, given)
     is_sampled = samples is not None or method is not None or any(map(_is_distribution, wishes.values()))
     axes: Columns = {}
@@ -122,9 +124,16 @@ def _axis(definition: Definition, name: str, wish: Any, caveats: list[str]) -> n
     values = _range(name, wish) if isinstance(wish, tuple) else _listed(name, wish)
     if problem := range_problem(definition, name, values):
         raise InputError(problem[1])
-    if values.min() < bounds(definition, name)[0]:
-        caveats.append(f"`{name}` goes below 0, and the model takes it to be positive.")
+    caveats += _below_zero(definition, {name: values})
     return values
+
+
+def _below_zero(definition: Definition, columns: Columns) -> list[str]:
+    return [
+        f"`{name}` goes below 0, and the model takes it to be positive: those rows may mean nothing."
+        for name, values in columns.items()
+        if values.min() < bounds(definition, name)[0]
+    ]
 
 
 def _range(name: str, wish: tuple[Any, ...]) -> np.ndarray:
@@ -134,8 +143,10 @@ def _range(name: str, wish: tuple[Any, ...]) -> np.ndarray:
     _check_runs(steps := checked_count(f"the count of {name}", count) - 1)
     if not steps:
         raise InputError(f"A grid from {low:g} to {high:g} needs at least 2 values of `{name}`.")
-    # Multiplying first gives 0.3, where linspace gives 0.30000000000000004.
-    return np.append(low + (high - low) * np.arange(steps) / steps, high)
+    values = np.linspace(low, high, steps + 1)
+    if steps <= _MOST_TIDIED:  # 0.3, not 0.30000000000000004
+        values[1:-1] = [float(f"{value:.15g}") for value in values[1:-1]]
+    return values
 
 
 def _listed(name: str, wish: Any) -> np.ndarray:

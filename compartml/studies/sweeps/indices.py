@@ -102,14 +102,14 @@ def sobol_indices(sweep: Sweep, measures: list[str], confidence: float) -> Indic
     _check_confidence(confidence)
     sample, found, caveats = sweep._design.sample, {}, []
     if sample is None or sample.method != "saltelli":
-        raise InputError('Sobol indices need a sweep that was made with `design="saltelli"`.')
+        raise InputError('Sobol indices need a sweep made with `design="saltelli"`.')
     if sample.count < _FEWEST_POINTS:
         raise InputError(f"Sobol indices need at least {_FEWEST_POINTS} samples, and usually a thousand.")
     for measure in measures:
         blocks = sweep[measure].reshape(-1, sample.block)
         if failed := int((~np.isfinite(blocks)).sum()):
             caveats.append(
-                f"`{measure}` has no Sobol indices, as they need every run and it is undefined in {failed:,}. "
+                f"`{measure}` has no Sobol indices, which need every run: it is undefined in {failed:,}. "
                 "Narrow the ranges to where the model runs."
             )
         elif _is_constant(blocks):
@@ -134,7 +134,7 @@ def _estimates(blocks: np.ndarray) -> np.ndarray:
 def _sobol(
     blocks: np.ndarray, names: tuple[str, ...], confidence: float, seed: int
 ) -> dict[str, dict[str, Index]]:
-    """By percentiles of whole blocks resampled: scipy's own intervals take time in the square of the count."""
+    """Intervals are percentiles over resampled blocks: scipy's own take time in the square of the count."""
     generator, count = np.random.default_rng([seed, 2]), len(blocks)
     resampled = [_estimates(blocks[generator.integers(count, size=count)]) for _ in range(_RESAMPLES)]
     low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)

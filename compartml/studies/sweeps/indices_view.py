@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 _TITLES = {"prcc": "PRCC", "first": "first order", "total": "total"}
 _MEANINGS = {
-    "prcc": "PRCC is how steadily a measure rises (+1) or falls (-1) with a parameter, the others allowed for.",
-    "sobol": "A Sobol index is a share of a measure's variance: due to a parameter alone, or in total with others.",
+    "prcc": "PRCC is how steadily a measure rises (+1) or falls (-1) with a parameter, others allowed for.",
+    "sobol": "A Sobol index is the share of variance due to a parameter: alone, or in total with others.",
 }
 _MOST_BARS = 25
 
@@ -97,6 +97,7 @@ class Indices(Result):
                 title = "PRCC with" if order == "prcc" else f"{_TITLES[order].capitalize()} Sobol index of"
                 panel.set_xlabel(f"{title} {label(measure)}")
                 panel.tick_params(labelbottom=True)
+                panel.margins(x=0.25)
             for spare in grid.flat[len(charts) :]:
                 spare.remove()
             return figure

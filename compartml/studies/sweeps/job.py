@@ -119,7 +119,7 @@ class Job:
 def _remarks(measure: Measure, peaks: Peaks) -> Counter[str]:
     name = f"`{measure.label}`"
     marked = {
-        f"{name} comes at the last time, with the series still rising or level: a longer run may change it.": (
+        f"{name} comes at the last time, where the series is rising or level: a longer run may change it.": (
             peaks.at_end
         ),
         f"{name} is the earliest of several times at which the series is equally high.": (

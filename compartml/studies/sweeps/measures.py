@@ -19,6 +19,7 @@ from compartml.support.errors import InputError
 
 _OVER_A_RUN = re.compile(r"(peak|peak_time|integral)\s*\((.*)\)", re.DOTALL)
 _AT_A_TIME = re.compile(r"(.*\S)\s+at\s+(\S.*)", re.DOTALL)
+_MAXIMUM = re.compile(r"max\(([^,()]*)\)")
 _NAMED = re.compile(r"([^\W\d]\w*)\s*=(?!=)(.*)", re.DOTALL)
 
 Kind = Literal["analysis", "value", "peak", "peak_time"]
@@ -78,6 +79,8 @@ class _Reader:
                 f"In `{text}`, `peak`, `peak_time` or `integral` must be the whole measure. "
                 "Put the arithmetic inside it, as in `peak(I / 1000)`."
             )
+        if highest := _MAXIMUM.fullmatch(text):
+            raise InputError(f"For the highest value in a run, write `peak({highest[1]})`.")
         expr = read_expression(self.definition, text, analysis=True)
         if self._needs_no_run(expr):
             return Measure(label, "analysis", expr)

@@ -47,7 +47,8 @@ def _from_file(definition: Definition, path: Path, caveats: list[str]) -> dict[s
     headings = [heading.replace(" ", "") for heading in table.names]
     names = [name for name in headings if name in known]
     if not names:
-        raise InputError(f"{path} needs a first row that names parameters, as in `{groups[0]}`.")
+        near = next(filter(None, (closest(heading, groups) for heading in headings)), groups[0])
+        raise InputError(f"{path} needs a first row of names, spelt as in the model, such as `{near}`.")
     _account_for_others(
         path, [name for name in headings if name and name not in known], known - set(names), caveats
     )

@@ -72,14 +72,18 @@ class Sweep(Result):
         return failed, notes
 
     @property
+    def failure_count(self) -> int:
+        return self._tally[0]
+
+    @property
     def caveats(self) -> list[str]:
         (failed, notes), found = self._tally, list(self._remarks)
         if failed:
             first = list(itertools.islice(self._failures(), _FAILURES_NAMED))
             rows = ", ".join(str(row) for row, _ in first) + ", ..." * (failed > len(first))
             found.append(
-                f"{failed:,} of {len(self):,} runs failed (rows {rows}, counting from 0). The column `{FAILURE}` "
-                f"says why. The first: {first[0][1]}"
+                f"{failed:,} of {len(self):,} runs failed (rows {rows}, counting from 0). "
+                f"The column `{FAILURE}` says why. The first: {first[0][1]}"
             )
         return found + [f"In {count:,} of {len(self):,} runs, {note}" for note, count in notes.items()]
 
@@ -100,7 +104,7 @@ class Sweep(Result):
         """The rows, a chunk at a time."""
         for first, chunk in self._store.chunks(self._store.labels):
             table: dict[str, Any] = dict(chunk.columns)
-            if self._tally[0]:
+            if self.failure_count:
                 rows = range(self._store.length(first))
                 heading = FAILURE if FAILURE not in table else f"({FAILURE})"
                 table[heading] = np.array([chunk.failures.get(row, "") for row in rows], object)
@@ -111,7 +115,7 @@ class Sweep(Result):
         return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
     def save(self, file: str | os.PathLike[str] | TextIO) -> None:
-        """Write the rows to a .csv, .tsv or .parquet file, or as CSV to a stream, without holding them all."""
+        """Write the rows, a chunk at a time, to a .csv, .tsv or .parquet file, or as CSV to a stream."""
         if isinstance(file, str | os.PathLike):
             write_tables(self._tables(), Path(file))
         else:

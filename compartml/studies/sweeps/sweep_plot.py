@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _MOST_DOTS = 3000
 _MOST_MARKERS = 30
 _BINS = 50
-_THRESHOLD = {"color": INK, "linewidth": 0.8, "linestyle": ":"}
+_THRESHOLD: dict[str, Any] = {"color": INK, "linewidth": 0.8, "linestyle": ":"}
 
 
 def draw(sweep: Sweep, measures: list[str]) -> Figure:
