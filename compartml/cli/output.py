@@ -221,6 +221,9 @@ def with_output(
                 raise click.UsageError("Choose one of --json and --latex.")
             return function(output=Output(as_json, as_latex, plot_path, result_path, tabular), **others)
 
-        return functools.reduce(lambda command, option: option(command), reversed(options), run)
+        command: Callable[..., Any] = run
+        for option in reversed(options):
+            command = option(command)
+        return command
 
     return decorate

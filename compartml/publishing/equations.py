@@ -40,20 +40,21 @@ def printed_equations(definition: Definition) -> list[Assignment]:
 def own_domain(definition: Definition, name: str) -> Domain:
     """The strata of `name`, counted by the letters that the model's author uses for them."""
     dimensions = definition.dimensions_of(name)
-    domains = (
-        item.domain for item in (*definition.flows, *definition.equations, *definition.formulas.values())
-    )
-    used = [binder for domain in domains for binder in domain.binders] if dimensions else []
-    sums = (
-        node for each in definition.formulas.values() for node in walk(each.value) if isinstance(node, Sum)
-    )
-    used += [binder for node in sums for binder in node.domain.binders] if dimensions else []
+    used = definition.memo("binders", lambda: _binders_used(definition))
     binders: list[Binder] = []
     for dimension in dimensions:
         taken = {binder.variable for binder in binders}
         liked = (binder for binder in used if binder.dimension == dimension and binder.variable not in taken)
         binders.append(next(liked, _fresh(dimension, taken)))
     return Domain(tuple(binders))
+
+
+def _binders_used(definition: Definition) -> list[Binder]:
+    formulas = definition.formulas.values()
+    domains = [flow.domain for flow in definition.flows] + [each.domain for each in definition.equations]
+    domains += [formula.domain for formula in formulas]
+    domains += [node.domain for each in formulas for node in walk(each.value) if isinstance(node, Sum)]
+    return [binder for domain in domains for binder in domain.binders]
 
 
 def _fresh(dimension: str, taken: set[str]) -> Binder:
@@ -63,7 +64,8 @@ def _fresh(dimension: str, taken: set[str]) -> Binder:
 def _from_flows(definition: Definition, name: str) -> Assignment:
     domain = own_domain(definition, name)
     own = Ref(name, domain.counters)
-    gains, losses, plain_rates = [], [], []
+    gains, losses = [], []
+    plain_rates: list[Expr] = []
     for transfer in definition.transfers:
         if transfer.target and transfer.target.name == name:
             gains.append(_at_stratum(definition, transfer, transfer.target, transfer.amount, domain))

@@ -1,6 +1,7 @@
 """A document as LaTeX. It needs the packages amsmath, array, booktabs, graphicx and longtable."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 
 from compartml.render.breaking import Piece, lines
@@ -48,7 +49,9 @@ _HEADINGS = ("subsection*", "subsubsection*", "paragraph")
 
 def to_latex(document: Document, *, picture_file: Callable[[Picture], str] | None = None) -> str:
     """A fragment. Pictures are left out unless `picture_file` saves them and says where."""
-    return ascii_only("\n\n".join(filter(None, (_block(block, picture_file) for block in document))))
+    source = "\n\n".join(filter(None, (_block(block, picture_file) for block in document)))
+    # A display belongs to the paragraph before it.
+    return ascii_only(re.sub(r"\n(\n\\begin\{align\*\})", r"\1", source))
 
 
 def line_latex(line: Line) -> str:
@@ -146,7 +149,8 @@ def _table(table: Table) -> str:
 
 def _panel(table: Table, widths: dict[int, int], natural: Sequence[int]) -> str:
     def row(cells: Sequence[Line]) -> str:
-        return " & ".join(line_latex(cells[k]) for k in widths) + r" \\"
+        text = " & ".join(line_latex(cells[k]) for k in widths)
+        return text + (r" \\ \addlinespace[3pt]" if r"\frac" in text else r" \\")
 
     numeric = numeric_columns(table)
     layout = "".join(

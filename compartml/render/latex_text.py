@@ -42,7 +42,7 @@ _ACCENTS = dict(
 def escape(text: str) -> str:
     """`text` as itself. Follow with `ascii_only`."""
     escaped = "".join(_SPECIAL.get(character, character) for character in text)
-    return re.sub("-(?=-)", "-{}", escaped)
+    return re.sub("-(?=-)", "-{}", re.sub(r"(?<!\S)''(?=\w)", "``", escaped))
 
 
 def ascii_only(source: str) -> str:
@@ -55,7 +55,8 @@ def _command(character: str) -> str:
         return rf"\ensuremath{{{_MATHEMATICAL[character]}}}"
     if character in _TEXTUAL:
         return _TEXTUAL[character]
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    decomposed = unicodedata.normalize("NFD", character)
+    letter, mark = decomposed[0], decomposed[1:]
+    if letter.isascii() and letter.isalpha() and mark in _ACCENTS:
+        return f"\\{_ACCENTS[mark]}{{{letter}}}"
     return f"{{[U+{ord(character):04X}]}}"

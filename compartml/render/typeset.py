@@ -78,7 +78,7 @@ def signed_terms(expr: Expr) -> list[tuple[str, Expr]]:
 
 
 def factors(expr: Expr) -> list[Expr]:
-    found = []
+    found: list[Expr] = []
     while isinstance(expr, Binary) and expr.operator == "*":
         found.extend(reversed(factors(expr.right)))
         expr = expr.left

@@ -102,10 +102,14 @@ def _rates(definition: Definition) -> Iterator[tuple[Ref | None, Ref | None, Exp
         yield source, target, per_head(definition, amount, source) if source else amount
 
 
+def _name(end: Ref | None) -> str | None:
+    return end.name if end else None
+
+
 def _flow_arrows(definition: Definition) -> list[Arrow]:
     grouped: dict[tuple[str | None, str | None], dict[tuple, list[Expr]]] = {}
     for source, target, rate in _rates(definition):
-        ends = (source.name if source else None, target.name if target else None)
+        ends = (_name(source), _name(target))
         strata, rate = _in_own_letters(definition, [end for end in (source, target) if end], rate)
         terms = grouped.setdefault(ends, {}).setdefault(strata, [])
         terms += rate.terms if isinstance(rate, Add) else [rate]
@@ -122,8 +126,13 @@ def _in_own_letters(definition: Definition, ends: list[Ref], rate: Expr) -> tupl
         return (), rate
     own = own_domain(definition, stratified[0].name).counters
     slots = list(zip_longest(*(end.indices for end in stratified)))
-    general = {k for k, slot in enumerate(slots) if isinstance(slot[0], Counter) and len(set(slot)) == 1}
-    letters = {slots[k][0].name: own[k] for k in general}
+    # The indices that simply run over their dimension, alike at both ends.
+    general = {
+        k: first.name
+        for k, (first, *rest) in enumerate(slots)
+        if isinstance(first, Counter) and {*rest} <= {first}
+    }
+    letters = {name: own[k] for k, name in general.items()}
     particular = (tuple(i for k, i in enumerate(end.indices) if k not in general) for end in stratified)
     strata = tuple(dict.fromkeys(filter(None, particular)))
     if any(node in letters.values() for place in strata for index in place for node in walk(index)):
@@ -133,7 +142,7 @@ def _in_own_letters(definition: Definition, ends: list[Ref], rate: Expr) -> tupl
 
 def _event_arrows(definition: Definition) -> list[Arrow]:
     arrows = (
-        Arrow(*(end.name if end else None for end in (move.source, move.target)), (), event.name or "event")
+        Arrow(_name(move.source), _name(move.target), event=event.name or "event")
         for event in definition.events
         for move in event.actions
         if isinstance(move, Move)

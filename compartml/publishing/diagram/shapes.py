@@ -104,8 +104,8 @@ def between(a: Rectangle, b: Rectangle, has_opposite: bool) -> Iterator[Route]:
     for shift, ugliness in ((-5.5, 0), (5.5, 6)) if has_opposite else ((0, 0), (-7, 10), (7, 10)):
         yield Route(_clipped(a.centre + shift * normal + span * fine, a, b)[[0, -1]], ugliness)
     for bend in (24, -24, 44, -44, 70, -70, 105, -105, 150, -150):
-        controls = (a.centre + share * span + bend * normal for share in (0.2, 0.8))
-        yield Route(_clipped(_bezier(a.centre, *controls, b.centre, fine), a, b), 42 + abs(bend) / 4)  # type: ignore[call-arg]
+        near, far = (a.centre + share * span + bend * normal for share in (0.2, 0.8))
+        yield Route(_clipped(_bezier(a.centre, near, far, b.centre, fine), a, b), 42 + abs(bend) / 4)
     if abs(span.real) > a.size.real and abs(span.imag) > a.size.imag:
         across, down = np.sign(span.real) * RIGHT, np.sign(span.imag) * DOWN
         for shift in (0, 0.5, -0.5):
@@ -149,7 +149,7 @@ def influences(box: Rectangle, arrow: Route) -> Iterator[Route]:
         point, direction = arrow.at(share)
         start, end = box.port(side, shift), point + 2 * turn * direction
         square, far = turn * direction, abs(start - end)
-        arrivals = [(stiffness, square) for stiffness in (30, 52, 90)]
+        arrivals = [(stiffness, square) for stiffness in (30.0, 52.0, 90.0)]
         if far > _FAR:
             arrivals += [(140, square), (far / 4, (square + (start - end) / far) / 2)]
         for stiffness, arrival in arrivals:

@@ -31,7 +31,7 @@ class Term:
 
     def expression(self) -> Expr:
         top = reduce(multiply, self.above, number(float(self.coefficient)))
-        return divide(top, reduce(multiply, self.below, ONE))
+        return divide(top, reduce(multiply, self.below, number(1)))
 
 
 def movements(definition: Definition) -> list[Movement]:

@@ -60,8 +60,8 @@ def _probe(model: Definition) -> Trajectory:
 def _unsettled(model: Definition, probe: Trajectory) -> Trajectory:
     """A model that grows or cycles for ever is shown until it has grown well, or for a few cycles."""
     sizes = np.abs(probe.values).sum(axis=1)
-    grown = np.flatnonzero(sizes > _GROWTH_SHOWN * sizes[0]) if sizes[0] else ()
-    end = probe.times[grown[0]] if len(grown) else probe.times[-1]
+    has_grown = sizes > _GROWTH_SHOWN * (sizes[0] or np.inf)
+    end = float(probe.times[has_grown.argmax() if has_grown.any() else -1])
     while _peaks(run := _evenly(model, end)) > _MOST_PEAKS:
         end /= 3
     return run
