@@ -8,8 +8,9 @@ from typing import Any
 
 from compartml.backends.draft import Draft
 from compartml.backends.hoisting import hoisted
-from compartml.backends.program import MOST_STEPS_AS_CODE, Level, Statement, Switch, needed
+from compartml.backends.program import Level, Statement, Switch, needed
 from compartml.backends.scope import Scope, counters_in, shifted
+from compartml.backends.thresholds import MOST_STEPS_AS_CODE
 from compartml.language.algebra import ZERO, add, literal_value, multiply, negate, number, subtract
 from compartml.language.expression import (
     Array,

@@ -23,7 +23,6 @@ from typing import Literal
 from compartml.language.expression import Expr, Ref, names_in
 
 DIP = 1e-4
-MOST_STEPS_AS_CODE = 20
 
 
 class Level(IntEnum):

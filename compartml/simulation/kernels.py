@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import ctypes
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from compartml.backends.program import MOST_STEPS_AS_CODE
+from compartml.backends.thresholds import MOST_STEPS_AS_CODE, SMALL
 from compartml.language.algebra import literal_value, rewrite
 from compartml.language.declarations import Parameter
 from compartml.language.definition import Definition
@@ -32,8 +33,7 @@ class Report(ctypes.Structure):
     )
 
 
-@dataclass(frozen=True)
-class Kernel:
+class Kernel(NamedTuple):
     """`structure` is the model that the library was built for: its last parameters are the `settings`."""
 
     library: ctypes.CDLL
@@ -91,7 +91,7 @@ def _flags(definition: Definition) -> tuple[str, ...]:
     if lines > 120:
         return ("-O1",) if lines <= 1000 else ("-O0",)
     # Vectors help long loops, but packing neighbouring scalars into them slows these kernels down.
-    loops = ("-ftree-vectorize",) if len(definition.state_names) > 24 else ()
+    loops = ("-ftree-vectorize",) if len(definition.state_names) > SMALL else ()
     return (*loops, "-fno-tree-slp-vectorize")
 
 

@@ -28,6 +28,8 @@ PLOT = Path(__file__).parents[2] / "docs/images/work-precision.png"
 MAIN = "aldila2022"
 OTHERS = ("handari2023", "aldila2021", "adewale2017", "marom2023", "age_structured", "multi_patch")
 VARIED = ("beta_h", "beta_v", "u1", "u2", "gamma")
+# In these an infection all but dies out and comes back, which only a tiny atol can follow.
+REBOUNDING = ("handari2023", "aldila2021")
 RUNS = 10_000
 EXACT = 1e-18
 
@@ -61,8 +63,16 @@ def single_runs(name, until):
     times = np.linspace(0, until, 201)
     taylor = contenders.heyoka_single(equations, times)
     methods = ("LSODA", "Tsit5", "Vern7", "DOP853") if until <= 1000 else ("LSODA", "BDF", "RADAU")
-    field = [ours(model.simulate, times), taylor, *contenders.cyrk(equations, times, methods)]
-    field += [contenders.libroadrunner(equations, times), contenders.scipy_odeint(equations, times)]
+    share = 1e-20 if name in REBOUNDING and until > 1000 else contenders.ATOL_SHARE
+    field = [
+        ours(model.simulate, times, share=share),
+        taylor,
+        *contenders.cyrk(equations, times, share, methods),
+    ]
+    field += [
+        contenders.libroadrunner(equations, times, share),
+        contenders.scipy_odeint(equations, times, share),
+    ]
     return field, (taylor.probe or taylor.at)(EXACT)()
 
 

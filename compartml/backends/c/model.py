@@ -14,17 +14,11 @@ from compartml.backends.c.words import RESERVED
 from compartml.backends.lowering import lower
 from compartml.backends.program import Block, Level, Program, needed
 from compartml.backends.tangents import Tangent, tangent
+from compartml.backends.thresholds import MOST_IN_LANES, MOST_RECURRENCES, SMALL
 from compartml.language.definition import Definition
 from compartml.language.expression import Call, Expr, Ref, Time, walk
 
-# Up to this many states, loops over them are unrolled and the Jacobian is written entry by entry.
-SMALL = 24
-# Above this many, the stiff method borrows a sparse solver where it can.
-LARGE = 120
 _SPARSE_STIFF_COST = 40
-_MOST_RECURRENCES = 20
-# Eight runs of more states than this no longer fit in the processor's cache.
-_MOST_IN_LANES = 1000
 
 
 @dataclass(frozen=True)
@@ -52,7 +46,7 @@ class CModel:
         self.per_step = [program.variables[name] for name in program.per_step]
         self.row_length = -(-self.states // 4) * 4  # so that loops over a row can be vectorised
         self.is_small = self.states <= SMALL
-        self.suits_lanes = self.switches == self.time_switches and self.states <= _MOST_IN_LANES
+        self.suits_lanes = self.switches == self.time_switches and self.states <= MOST_IN_LANES
 
     def _sides(self) -> Iterable[Side]:
         first = 0
@@ -150,7 +144,7 @@ class CModel:
             found = Series(self.program, self._rates, self.row_length)
         except NoSeries:
             return None
-        return found if found.recurrences <= _MOST_RECURRENCES else None
+        return found if found.recurrences <= MOST_RECURRENCES else None
 
     def expansion(self, head: str, series: Series, in_lanes: bool) -> str:
         wide = {"t", *series.program.variables} if in_lanes else ()

@@ -2,56 +2,47 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
-import jinja2
-
+from compartml.backends import templates
 from compartml.backends.c.functions import listed
-from compartml.backends.c.model import LARGE, SMALL, CModel
+from compartml.backends.c.model import CModel
 from compartml.backends.c.printing import literal
 from compartml.backends.c.series import ORDER
 from compartml.backends.c.words import comment_text, string_literal
 from compartml.backends.program import DIP
+from compartml.backends.thresholds import LARGE, SMALL
 from compartml.language.definition import Definition
 from compartml.language.expansion import expand
-from compartml.support.places import bundled
 from compartml.support.version import VERSION
 
-
-@cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(bundled("codegen") / "c"),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        optimized=False,
-    )
-    environment.filters.update(
-        comment=comment_text, string_literal=string_literal, literal=literal, listed=listed
-    )
-    environment.filters.update(braced="{{{}}}".format, prefixed=lambda text, prefix: prefix + text)
-    return environment
+_SHARED = {
+    "dip": DIP,
+    "order": ORDER,
+    "version": VERSION,
+    "comment": comment_text,
+    "numbers": lambda values: listed(map(literal, values)),
+    "words": lambda words, form="{}": listed(map(form.format, words)),
+    "strings": lambda texts: listed((*map(string_literal, texts), "NULL")),
+    "tuples": lambda rows: listed(f"{{{', '.join(map(str, row))}}}" for row in rows),
+}
 
 
-def render(template: str, model: CModel, prefix: str, **facts: Any) -> str:
+def render(
+    template: str, model: CModel, prefix: str, kind: str = "single", sparse: bool = False, **facts: Any
+) -> str:
     """`prefix` starts every public name."""
-    settings = {"kind": "single", "sparse": False, "dip": DIP, "version": VERSION, "order": ORDER, **facts}
-    settings["taylor"] = settings["kind"] == "single" and model.series is not None
-    return (
-        _environment()
-        .get_template(template)
-        .render(model=model, name=prefix, NAME=prefix.upper(), **settings)
-    )
+    facts |= {"name": prefix, "NAME": prefix.upper(), "kind": kind, "sensitive": kind == "sensitivity"}
+    taylor = kind == "single" and model.series is not None
+    return templates.render(f"c/{template}", model=model, sparse=sparse, taylor=taylor, **facts, **_SHARED)
 
 
 def kernel_source(definition: Definition, kind: str) -> str:
     """The library that compartml itself calls: `kind` is "single", "sensitivity" or "ensemble".
 
-    It holds no value of a parameter or initial value, so one library serves them all.
+    It holds no value of a parameter or initial value, so one library serves them all. A few strata are
+    spelled out, which opens the ways that are kept for small models.
     """
-    is_small = len(definition.state_names) <= SMALL and definition.size(tuple(definition.dimensions)) <= SMALL
+    is_small = max(len(definition.state_names), definition.size(tuple(definition.dimensions))) <= SMALL
     model = CModel(expand(definition) if is_small else definition)
-    return render("kernel.c.j2", model, "model", kind=kind, sparse=model.states > LARGE)
+    return render("kernel.c.j2", model, "model", kind, sparse=model.states > LARGE)

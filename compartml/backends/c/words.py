@@ -22,7 +22,7 @@ WCONTINUED WNOWAIT UNROLLED INLINE RARE
 # What the functions of a model call, and their arguments.
 _OWN = """
 exp log sqrt sin cos tanh fabs floor pow square cube lesser greater power finite_power piece
-lanes spread holds pick each each_pair gather pieces span point put entries
+lanes mask choose spread holds pick each each_pair gather pieces span point put entries
 initially product squared quotient swept curve nth step share
 span_add span_negate span_multiply span_divide span_pow span_rising span_wave
 g at on first every until row jacobian

@@ -41,49 +41,51 @@ def returning(equations):
     return [f"return [{', '.join(equations.rates)}]"]
 
 
-def ours(solve, *arguments, name="compartml", **options):
+def ours(solve, *arguments, name="compartml", share=ATOL_SHARE, **options):
     def at(tolerance):
-        call = functools.partial(solve, *arguments, rtol=tolerance, atol=tolerance * ATOL_SHARE, **options)
+        call = functools.partial(solve, *arguments, rtol=tolerance, atol=tolerance * share, **options)
         return lambda: call().values
 
     return Contender(name, at)
 
 
-def scipy_odeint(equations, times):
+def scipy_odeint(equations, times, share):
     rates = function_from(
         equations.source("def rates(y, t):\n    y = y.tolist()", returning(equations), True)
     )
 
     def at(tolerance):
-        options = {"rtol": tolerance, "atol": tolerance * ATOL_SHARE, "mxstep": 100_000}
+        options = {"rtol": tolerance, "atol": tolerance * share, "mxstep": 100_000}
         return lambda: odeint(rates, equations.initial, times, **options)
 
     return Contender("scipy odeint", at)
 
 
 @numba.njit
-def _cyrk_solve(address, initial, times, method, rtol):
+def _cyrk_solve(address, initial, times, method, rtol, share):
     """Called from Python, numba would spend longer on the omitted arguments than on the solve."""
     result = CyRK.nbsolve2_ivp(
-        address, (0.0, times[-1]), initial, method, times, False, None, rtol, rtol * ATOL_SHARE
+        address, (0.0, times[-1]), initial, method, times, False, None, rtol, rtol * share
     )
     values = result.y.T.copy()
     result.free()
     return values
 
 
-def cyrk(equations, times, methods):
+def cyrk(equations, times, share, methods):
     """The solver is in C++ and the rates are compiled by numba, so no Python runs during a solve."""
     stores = [f"dy[{i}] = {rate}" for i, rate in enumerate(equations.rates)]
     rates = CyRK.cyjit(function_from(equations.source("def rates(dy, t, y, p):", stores, True)))
 
     def at(method, tolerance):
-        return functools.partial(_cyrk_solve, rates.address, equations.initial, times, method, tolerance)
+        return functools.partial(
+            _cyrk_solve, rates.address, equations.initial, times, method, tolerance, share
+        )
 
     return [Contender(f"CyRK {method}", functools.partial(at, method)) for method in methods]
 
 
-def libroadrunner(equations, times):
+def libroadrunner(equations, times, share):
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     runner = roadrunner.RoadRunner(equations.sbml())
     runner.timeCourseSelections = equations.states
@@ -94,7 +96,7 @@ def libroadrunner(equations, times):
             return np.asarray(runner.simulate(0, times[-1], len(times)))
 
         runner.integrator.relative_tolerance = tolerance
-        runner.integrator.absolute_tolerance = tolerance * ATOL_SHARE
+        runner.integrator.absolute_tolerance = tolerance * share
         return solve
 
     return Contender("libroadrunner", at)

@@ -12,11 +12,11 @@ _NEAR_ZERO = 1e-3
 
 
 def pointwise_error(values, reference):
-    """Relative to each value, or to a thousandth of the compartment's peak where the value is less."""
+    """Relative to each value, or to a thousandth of the compartment's peak (or of 1) if that is more."""
     if values.shape != reference.shape:
         return np.inf  # the solver gave up
-    floor = _NEAR_ZERO * np.abs(reference).max(axis=-2, keepdims=True)
-    return float(np.max(np.abs(values - reference) / np.maximum(np.abs(reference), floor + 1e-300)))
+    floor = _NEAR_ZERO * np.abs(reference).max(axis=-2, keepdims=True, initial=1)
+    return float(np.max(np.abs(values - reference) / np.maximum(np.abs(reference), floor)))
 
 
 def peak_error(values, reference):

@@ -1,9 +1,10 @@
 """How time and memory grow with the number of runs and of compartments."""
 
-import os
 import subprocess
 import sys
 import tempfile
+
+from solvers.startup import fresh_environment
 
 from compartml.support.places import bundled
 
@@ -30,11 +31,9 @@ _PEAK = 'print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].sp
 
 
 def _figures(script, *arguments):
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", script + _PEAK, *map(str, arguments)]
-        done = subprocess.run(
-            command, env={**os.environ, "COMPARTML_CACHE": cache}, capture_output=True, check=True
-        )
+        done = subprocess.run(command, env=fresh_environment(folder), capture_output=True, check=True)
     return [float(word) for word in done.stdout.split()]
 
 

@@ -1,6 +1,8 @@
 """From a model's file to its first trajectory, in a fresh process."""
 
+import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -9,9 +11,11 @@ from pathlib import Path
 
 from solvers.contenders import returning
 
+from compartml.support.places import bundled
+
 _OURS = """
 import sys, numpy, compartml
-compartml.load("model.cmp").simulate(numpy.linspace(0, 1000, 201))
+compartml.load("model.cmp").with_values({"u2": 0.3}).simulate(numpy.linspace(0, 1000, 201))
 assert sys.argv[1] == "new" or not {"sympy", "scipy", "matplotlib", "jinja2"} & set(sys.modules)
 """
 _ROADRUNNER = """
@@ -29,7 +33,18 @@ solver.propagate_grid(numpy.linspace(0, 1000, 201))
 """
 
 
-def startup_times(model, equations, rounds=5):
+def fresh_environment(folder):
+    """No solver is cached. Python's bytecode is, as it would be for any installed package."""
+    caches = {"COMPARTML_CACHE": str(Path(folder, "cache")), "PYTHONPYCACHEPREFIX": _bytecode().name}
+    return {**os.environ, **caches, "PYTHONDONTWRITEBYTECODE": ""}
+
+
+@functools.cache
+def _bytecode():
+    return tempfile.TemporaryDirectory()
+
+
+def startup_times(model, equations, rounds=6):
     rates = equations.source("def rates(y, p):", returning(equations), False)
     numbers = {"initial": equations.initial.tolist(), "values": equations.values.tolist()}
     scripts = {
@@ -41,9 +56,9 @@ def startup_times(model, equations, rounds=5):
     times = {name: [] for name in scripts}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "model.cmp").write_text(model.to_text(), encoding="utf-8")
+            shutil.copy(bundled("models") / f"{model.name}.cmp", Path(folder, "model.cmp"))
             Path(folder, "model.xml").write_text(equations.sbml(), encoding="utf-8")
-            environment = {**os.environ, "COMPARTML_CACHE": str(Path(folder, "cache"))}
+            environment = fresh_environment(folder)
             for name, script in scripts.items():
                 began = time.perf_counter()
                 subprocess.run([sys.executable, "-c", script, name], cwd=folder, env=environment, check=True)

@@ -1,0 +1,12 @@
+"""Sizes at which the generated code changes its form. Loading a cached solver needs these and no more."""
+
+# Up to this many states, loops over them are unrolled and the Jacobian is written entry by entry.
+SMALL = 24
+# Above this many, the stiff method borrows a sparse solver where it can.
+LARGE = 120
+# Eight runs of more states than this no longer fit in the processor's cache.
+MOST_IN_LANES = 1000
+# A Taylor series with more products and quotients than this takes seconds to compile.
+MOST_RECURRENCES = 16
+# A longer `steps` of plain numbers becomes a table.
+MOST_STEPS_AS_CODE = 20
