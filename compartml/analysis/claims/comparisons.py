@@ -63,7 +63,7 @@ def _name(expr: Expr) -> str:
 
 def _at_values(statement: Statement, actual: Expr, claimed: Expr, relation: str) -> Verdict:
     printed, tolerance = as_printed(claimed), statement.tolerance
-    valuer = Valuer(statement.model(), printed and printed.value)
+    valuer = Valuer(statement.model(), printed.value if printed else None)
     options = valuer.options([statement.spelled_out(side) for side in (actual, claimed)])
     options = [option for option in options if all(map(math.isfinite, option))]
     if not options:

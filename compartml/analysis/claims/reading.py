@@ -9,6 +9,8 @@ from compartml.language.derivatives import derivatives, new_infections
 from compartml.language.expression import Expr, Ref, Subject, Tally, Time, children, walk
 from compartml.support.errors import AnalysisError
 
+_AT_ONE_STATE = ("F", "V", "K", "jacobian", "eigenvalue", "eigenvalue_imaginary")
+
 
 def outermost(*exprs: Expr) -> Iterator[Subject]:
     """The subjects that are inside no other."""
@@ -56,6 +58,8 @@ def without_derivatives(flat: Definition, expr: Expr) -> Expr:
         if not isinstance(node, Subject):
             return None
         parts = [rewrite(argument, written) for argument in node.arguments]
+        if flat.depends_on_time and node.kind in _AT_ONE_STATE:
+            raise AnalysisError(f"The model changes with time, so `{node.kind}` has no single value.")
         match node.kind:
             case "derivative":
                 return _Slopes(flat, None).of(parts[0])
@@ -93,7 +97,7 @@ class _Slopes:
     def __init__(self, flat: Definition, by: str | None) -> None:
         self._flat = flat
         self._time = ONE if by is None else ZERO
-        self._known = dict(derivatives(flat)) if by is None else {by: ONE}
+        self._known: dict[str, Expr] = dict(derivatives(flat)) if by is None else {by: ONE}
 
     def of(self, expr: Expr) -> Expr:
         if any(each.kind in ("quasi_steady", "at_time") for each in outermost(expr)):

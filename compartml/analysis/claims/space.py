@@ -27,6 +27,8 @@ from compartml.symbolic.tidying import value_at
 
 Ties = dict[sympy.Symbol, sympy.Expr]
 FILE_VALUES = -1
+# Later draws go a thousandfold either way, to reach the other side of a `min` or an `if`.
+_FAR_DRAWS_FROM = 16
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Space:
         parameter = model.flat.parameters.get(symbol.name)
         if parameter and parameter.range is None and own is not None and 0 < own < 1:
             high = 1.0  # it may be a share without saying so
-        spread = 0.02 if draw % 4 else 1.0
+        spread = 0.02 if draw % 4 else 1.0 if draw < _FAR_DRAWS_FROM else 7.0
         size = own * math.exp(chance.uniform(-spread, spread)) if own and not draw % 2 else math.nan
         if not low < size < high:
             start = low if math.isfinite(low) else min(high, 0.0) - 2

@@ -86,4 +86,4 @@ class Verdict:
 
 
 def _listed(lines: tuple[Assignment, ...]) -> list[str | Expr]:
-    return [part for line in lines for part in (", ", line.target, " = ", line.value)][1:]  # type: ignore[misc]
+    return [part for line in lines for part in (", ", line.target, " = ", line.value)][1:]

@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 
 from compartml.language.algebra import rewrite
+from compartml.language.declarations import Assignment, Event
 from compartml.language.definition import Definition
 from compartml.language.expansion import expand
 from compartml.language.expression import Expr, Ref, Tally, names_in
@@ -116,7 +117,7 @@ def without_units(definition: Definition, naming: Iterable[str] | None = None) -
 def pruned(definition: Definition) -> Definition:
     """Without the lets and parameters that nothing uses any more, and with each let after those it needs."""
     scenarios = definition.scenarios.values()
-    statements = [*definition.initial, *definition.events]
+    statements: list[Assignment | Event] = [*definition.initial, *definition.events]
     statements += [each for scenario in scenarios for each in (*scenario.initial, *scenario.events)]
     roots = [*definition.dynamics, *(output.value for output in definition.outputs.values())]
     roots += [expr for expr, _ in statement_expressions(*statements)]

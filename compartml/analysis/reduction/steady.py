@@ -66,10 +66,10 @@ class _Solver:
                 self._solve_total(population, members)
         equations = self._equations(self._fast, known=[*found.values, *found.conserved])
         for population in found.conserved:
-            members = [self._model.states[name] for name in flat.members(population)]
-            rest = sympy.Symbol(population) - sympy.Add(*members[1:])
-            equations = {x: rate.xreplace({members[0]: rest}) for x, rate in equations.items()}
-            equations[members[0]] = rest - members[0]
+            first, *others = (self._model.states[name] for name in flat.members(population))
+            rest = sympy.Symbol(population) - sympy.Add(*others)
+            equations = {x: rate.xreplace({first: rest}) for x, rate in equations.items()}
+            equations[first] = rest - first
         while equations:
             for unknown, value in self._next(equations).items():
                 found.values[unknown.name] = self._model.tidy(value)

@@ -105,7 +105,7 @@ def _onto_region(
     definition: Definition, totals: Sequence[Total], emptied: str, change: Change
 ) -> dict[sympy.Symbol, sympy.Expr]:
     """A change of variables under which all non-negative states fill just the bound of this one's total."""
-    mapping = {}
+    mapping: dict[sympy.Symbol, sympy.Expr] = {}
     own = (t for t in totals if change.compartment in t.members and t.limit and not t.is_fed)
     for total in own:
         names = [name for member in total.members for name in definition.element_names(member)]

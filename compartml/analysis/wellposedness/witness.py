@@ -84,7 +84,7 @@ class _Search:
             places = positions(model, term.target, at, model.dimensions_of(term.target.name))
             values = np.broadcast_to(evaluator.at(term.value, at), (*states.shape[:-1], at.count))
             with np.errstate(invalid="ignore"):
-                np.add.at(sums, (..., places), np.stack([values, np.abs(values)]))
+                np.add.at(sums.T, places, np.stack([values, np.abs(values)]).T)
         return sums
 
     def pruned(self, state: Floats, time: Floats, stratum: int) -> Floats:

@@ -151,6 +151,7 @@ def marom():
 def aldila2022():
     system, p = ALDILA2022, ALDILA2022.p
     start, bitten = (900, 20, 10, 50, 20, 950, 50), 1150
+    treated = system.given(u1=0.1, u2=0.05)
     failing = (1 - p.p) * p.delta
     eq_15 = p.beta_h / (p.u1 + p.eta + p.mu_h) * p.alpha * p.beta_v / p.mu_v
     eq_15 *= p.eta + p.u1 / (1 + (p.p * p.kappa + p.mu_h) / failing)
@@ -172,6 +173,7 @@ def aldila2022():
         "Eq. A.1, W": (0, system.rates((900, 0, 10, 50, 20, 950, 0))[6], 1),
         "Eq. A.3": (1000 * np.exp(-p.mu_h * 100) + p.Lambda_h / p.mu_h, system.run(start, 100)[:5].sum(), 1),
         "Eq. 15": (np.sqrt(eq_15), system.r0(), 1),
+        "Sec. 5.1": (-1, np.sign(treated.elasticity(lambda each: each.settled(start)[6], "alpha")), 1),
         "Eq. 18, R": (eq_18, system.settled(start)[4], 1),
         **{
             f"Table 2, {n}": (printed, system.elasticity(System.r0, n), 1e-3)

@@ -203,6 +203,12 @@ def test_a_model_without_values_still_has_identities():
     assert outcomes(text, expected) == expected
 
 
+def test_a_seasonal_model_has_identities_in_time_but_no_single_jacobian():
+    text = CLOSED.replace("b * I", "b * (1 + cos(2 * pi * t) / 2) * I") + "period 1\ninitial S = 990, I = 10"
+    expected = {"R0 = 3.0000": True, "S' = -1.5 * b * S * I": False, "F(I, I) = 1.5 * b * human": None}
+    assert outcomes(text, expected) == expected
+
+
 def test_bifurcations():
     text = "extends marom2023"
     expected = {"fold(r) = 13.213650": True, "bifurcation_a(r) > 0": True, "endemic(I_h) = 61.9952": True}
