@@ -118,7 +118,9 @@ def pruned(definition: Definition) -> Definition:
     """Without the lets and parameters that nothing uses any more, and with each let after those it needs."""
     scenarios = definition.scenarios.values()
     statements: list[Assignment | Event] = [*definition.initial, *definition.events]
-    statements += [each for scenario in scenarios for each in (*scenario.initial, *scenario.events)]
+    for scenario in scenarios:
+        statements += scenario.initial
+        statements += scenario.events
     roots = [*definition.dynamics, *(output.value for output in definition.outputs.values())]
     roots += [expr for expr, _ in statement_expressions(*statements)]
     roots += [setting.value for scenario in scenarios for setting in scenario.settings]
