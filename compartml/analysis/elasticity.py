@@ -107,11 +107,8 @@ class Elasticities(Result):
 
     def _formula_blocks(self, names: Sequence[str]) -> Iterator[Block]:
         formulas = self._formulas()
-        rows = [
-            [Name(name), Math(formulas[name].expression)]
-            for name in names
-            if formulas[name].expression is not None
-        ]
+        found = [(name, formulas[name].expression) for name in names]
+        rows: list[list[Inline]] = [[Name(name), Math(own)] for name, own in found if own is not None]
         if rows:
             yield Table(["Parameter", "Elasticity"], rows)
         if names:

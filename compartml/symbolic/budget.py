@@ -13,6 +13,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
 from compartml.support.errors import AnalysisError
@@ -64,8 +65,9 @@ def _in_fork(seconds: float, work: Callable[..., Any], arguments: tuple[Any, ...
         return _receive(reading, time.monotonic() + _START_UP_SECONDS + _CLOCK_ALLOWANCE * seconds)
     finally:
         os.close(reading)
-        os.kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+        with suppress(ProcessLookupError, ChildProcessError):  # a host program may reap children itself
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
 
 
 def _work_and_exit(

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -56,55 +57,87 @@ def conserved_totals(
     constants = constant_vector(definition) if constants is None else constants
     free = np.arange(len(model.states)) if among is None else np.array(list(among), np.intp)
     rates = model.rhs.rows(free).on_face(free)
+    found = _totals(rates, constants, np.array(list(times)))
+    weights = np.zeros((len(found), len(model.states)))
+    for row, (_, members, shares) in zip(weights, found, strict=True):
+        row[free[members]] = shares
+    return Totals(weights, free[np.array([pivot for pivot, _, _ in found], np.intp)])
+
+
+def _totals(rates: Function, constants: Floats, times: Floats) -> list[tuple[int, np.ndarray, Floats]]:
+    """Each as its pivot, its states and their weights."""
+    pieces, plain = _pieces(rates, constants)
+    if not pieces and not plain:
+        return []
+    samples = _samples(rates, constants, times, max(map(len, pieces), default=0))
     found = []
-    for piece in _pieces(rates, constants):
-        samples = _samples(rates.rows(piece), piece, constants, np.array(list(times)))
-        for pivot, weights in _dependencies(samples):
-            row = np.zeros(len(model.states))
-            row[free[piece]] = weights
-            found.append((free[piece[pivot]], row))
-    found.sort(key=lambda total: total[0])
-    weights = np.array([row for _, row in found]).reshape(len(found), len(model.states))
-    return Totals(weights, np.array([pivot for pivot, _ in found], np.intp))
+    for piece in plain:
+        own = _scaled(samples, piece)
+        if _cancels(np.ones(len(piece)), own):
+            found.append((piece[0], piece, np.ones(len(piece))))
+    for piece in pieces:
+        own = _scaled(samples, piece)
+        if own.shape[1] > len(piece):
+            found += [(piece[pivot], piece, weights) for pivot, weights in _dependencies(own)]
+    return sorted(found, key=lambda total: total[0])
 
 
-def _pieces(rates: Function, constants: Floats) -> list[np.ndarray]:
-    """Groups of states that do not touch each other, less those that plainly have no total."""
+def _pieces(rates: Function, constants: Floats) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Groups of states that do not touch each other: those to search, and those with at most a plain sum.
+
+    Searching costs the cube of a group's size, so a large one is first looked at through its Jacobian.
+    """
     size = len(rates.outputs)
     if size <= _MOST_IN_ONE_PIECE:
-        return [np.arange(size)] if size else []
+        return [np.arange(size)] if size else [], []
+    from scipy.sparse import vstack
     from scipy.sparse.csgraph import connected_components
 
     jacobian = rates.sparse_by_state(np.random.default_rng(0).uniform(1, 2, size), constants)
     count, labels = connected_components(jacobian != 0, directed=False)
-    pieces = (np.flatnonzero(labels == label) for label in range(count))
-    return [piece for piece in pieces if not _is_regular(jacobian[piece][:, piece])]
+    pieces, plain = [], []
+    for piece in (np.flatnonzero(labels == label) for label in range(count)):
+        own = jacobian[piece][:, piece] if len(piece) > _MOST_IN_ONE_PIECE else None
+        if own is not None and _is_regular(own):
+            continue
+        is_level = own is not None and np.abs(own.sum(axis=0)).max() <= _TOLERANCE * abs(own).max()
+        if own is not None and is_level and _is_regular(vstack([np.ones((1, len(piece))), own[1:]])):
+            plain.append(piece)
+        else:
+            pieces.append(piece)
+    return pieces, plain
 
 
-def _is_regular(jacobian: np.ndarray) -> bool:
+def _is_regular(jacobian: Any) -> bool:
     from scipy.sparse.linalg import splu
 
     try:
-        pivots = np.abs(splu(jacobian.tocsc()).U.diagonal())  # type: ignore[attr-defined]
+        pivots = np.abs(splu(jacobian.tocsc()).U.diagonal())
     except RuntimeError:
         return False
     return bool(pivots.min() > 1e-9 * pivots.max())
 
 
-def _samples(rates: Function, piece: np.ndarray, constants: Floats, times: Floats) -> Floats:
-    """Rates at states of many sizes, a row for each compartment. No sample outweighs another."""
-    random = np.random.default_rng(0)
-    count = max(2 * len(piece) + _SPARE_SAMPLES, len(times))
-    states = np.ones((count, len(rates.inputs[0])))
-    states[:, piece] = random.uniform(0.05, 1, (count, len(piece))) * np.resize(_SIZES, count)[:, None]
-    moments = np.resize(times, count)
+def _samples(rates: Function, constants: Floats, times: Floats, largest_piece: int) -> Floats:
+    """Rates at states of many sizes, a row for each sample."""
+    count = max(2 * largest_piece + _SPARE_SAMPLES, len(times))
+    sizes, moments = np.resize(_SIZES, count)[:, None], np.resize(times, count)
+    states = sizes * np.random.default_rng(0).uniform(0.05, 1, (count, len(rates.outputs)))
     values = rates(states, constants, moments)
-    usable = np.isfinite(values).all(axis=1)
-    if usable.sum() <= len(piece):
-        return np.eye(len(piece))
-    values = np.where(_is_rounding(rates, states, constants, moments, values), 0.0, values)[usable]
+    return np.where(_is_rounding(rates, states, constants, moments, values), 0.0, values)
+
+
+def _scaled(samples: Floats, piece: np.ndarray) -> Floats:
+    """A row for each state of the piece, and a column for each finite sample. None outweighs another."""
+    values = samples[:, piece]
+    values = values[np.isfinite(values).all(axis=1)]
     largest = np.abs(values).max(axis=1, keepdims=True)
     return (values / np.where(largest > 0, largest, 1)).T
+
+
+def _cancels(weights: Floats, samples: Floats) -> bool:
+    lengths = np.linalg.norm(samples, axis=1)
+    return bool(np.linalg.norm(weights @ samples) <= _TOLERANCE * (np.abs(weights) @ lengths))
 
 
 def _is_rounding(
@@ -130,17 +163,14 @@ def _dependencies(samples: Floats) -> list[tuple[int, Floats]]:
             rest, recipe = rest - shares @ basis[:rank], recipe - shares @ recipes[:rank]
         length = np.linalg.norm(rest)
         if length <= _TOLERANCE * (np.abs(recipe) @ lengths):
-            found.append((row, _cleaned(recipe, samples, lengths)))
+            found.append((row, _cleaned(recipe, samples)))
         else:
             basis[rank], recipes[rank] = rest / length, recipe / length
             rank += 1
     return found
 
 
-def _cleaned(weights: Floats, samples: Floats, lengths: Floats) -> Floats:
+def _cleaned(weights: Floats, samples: Floats) -> Floats:
     """Weights are nearly always whole numbers, which slow rates beside fast ones blur."""
-    for digits in (0, 3, 6, 9):
-        rounded = np.round(weights, digits) + 0.0
-        if np.linalg.norm(rounded @ samples) <= _TOLERANCE * (np.abs(rounded) @ lengths):
-            return rounded
-    return weights
+    roundings = (np.round(weights, digits) + 0.0 for digits in (0, 3, 6, 9))
+    return next((rounded for rounded in roundings if _cancels(rounded, samples)), weights)

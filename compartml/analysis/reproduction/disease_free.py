@@ -15,7 +15,7 @@ from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.conservation import Totals, conserved_totals
-from compartml.symbolic.function import CONSTANTS, Floats
+from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 
 # So small that it changes no sum, yet `I > 0` holds: a choice is made as it is for the first few cases.
@@ -59,11 +59,12 @@ class DiseaseFree:
         by_start[self.free] = adjoint[pivots] @ weights
         by_total, adjoint[pivots] = adjoint[pivots], 0
 
-        def effect(rows: Floats) -> Floats:
-            return system.rates.weighted_gradient(CONSTANTS, rows, state, self.constants)
-
-        leaks = np.reshape([effect(total) for total in weights], (len(weights), len(self.constants)))
-        return Slope(by_constant - effect(adjoint), by_start[destinations(self.definition)], leaks, by_total)
+        if matrices.is_dense(jacobian):
+            effects = system.rates.by_constant(state, self.constants)
+        else:
+            effects = system.rates.sparse_by_constant(state, self.constants)
+        by_constant = by_constant - adjoint @ effects
+        return Slope(by_constant, by_start[destinations(self.definition)], weights @ effects, by_total)
 
     def reweighing(self, names: Sequence[str]) -> Floats:
         """What a change of each name adds to each total through its weights, which few models move.

@@ -59,7 +59,9 @@ class FreeSystem:
         jacobian, pivots = self.jacobian(states, constants), self.totals.pivots
         free = np.setdiff1d(np.arange(states.shape[-1]), pivots)
         reduced = matrices.part(jacobian, free, free)
-        if len(pivots):
+        # Where states only pass members round, leaving one of each total out already tells.
+        only_passes = not matrices.is_dense(jacobian) and matrices.is_cooperative(jacobian)
+        if len(pivots) and not (only_passes and (self.totals.weights >= 0).all()):
             weights = self.totals.weights[:, free]
             reduced = (
                 matrices.dense(reduced) - matrices.dense(matrices.part(jacobian, free, pivots)) @ weights
