@@ -10,22 +10,17 @@ from compartml.language.declarations import Flow, Statement
 from compartml.language.diagnostics import ModelError, fault
 from compartml.language.draft import Draft
 from compartml.language.expression import Expr
-from compartml.language.library import bundled_mechanisms, bundled_models, find_file
+from compartml.language.library import bundled_mechanisms, bundled_models, find_file, read_source
 from compartml.language.mechanisms import Substitution, bind_arguments
 from compartml.language.parser import Reader
 from compartml.language.queries import items_of
 from compartml.language.source import Source, Span
 from compartml.support.errors import InputError
-from compartml.support.files import read_text
 from compartml.support.suggest import suggestion
 
 _EDITS = (syntax.Replace, syntax.Remove, syntax.RemoveFlow)
 _STEPS = (*_EDITS, syntax.Use, syntax.Loop)
 _FILE_LEVEL = (syntax.Header, syntax.Include, syntax.Mechanism)
-
-
-def read_source(path: Path) -> Source:
-    return Source(str(path), read_text(path, limits.FILE_BYTES))
 
 
 def compose(source: Source, reader: Reader) -> Draft:

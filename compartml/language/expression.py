@@ -14,12 +14,12 @@ CONNECTIVES = ("and", "or")
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor", "min", "max")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Expr:
     span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Number(Expr):
     """A non-negative decimal literal, as written: claims need its last printed digit."""
 
@@ -34,17 +34,17 @@ class Number(Expr):
         return Fraction(self.text)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Time(Expr):
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Pi(Expr):
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Ref(Expr):
     """A compartment, parameter or formula, with one integer expression for each of its dimensions.
 
@@ -57,14 +57,14 @@ class Ref(Expr):
     indices: tuple[Expr, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Counter(Expr):
     """The variable of an enclosing binder: the number of the current stratum."""
 
     name: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Label(Expr):
     """A named stratum. Named strata are numbered from 0."""
 
@@ -72,19 +72,19 @@ class Label(Expr):
     number: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Add(Expr):
     """Two or more terms. `a - b` is `Add((a, Negate(b)))`."""
 
     terms: tuple[Expr, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Negate(Expr):
     operand: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Binary(Expr):
     """One of ARITHMETIC, COMPARISONS or CONNECTIVES.
 
@@ -96,12 +96,12 @@ class Binary(Expr):
     right: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Not(Expr):
     operand: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Choice(Expr):
     """`then if condition else otherwise`."""
 
@@ -110,7 +110,7 @@ class Choice(Expr):
     otherwise: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Call(Expr):
     """In a definition, one of FUNCTIONS: `min` and `max` with two arguments, the others with one."""
 
@@ -118,14 +118,14 @@ class Call(Expr):
     arguments: tuple[Expr, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Binder:
     variable: str
     dimension: str
     span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Domain:
     """The strata that a statement or a sum runs over. The filter holds only counters, labels and integers."""
 
@@ -144,7 +144,7 @@ class Domain:
 SCALAR = Domain()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Sum(Expr):
     """`sum(b in age: body)`. Its variables differ from those of every enclosing binder."""
 
@@ -152,7 +152,7 @@ class Sum(Expr):
     body: Expr
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Steps(Expr):
     """`values[0]`, then `values[k + 1]` from `times[k]` on. The times are constant and increase."""
 
@@ -160,7 +160,7 @@ class Steps(Expr):
     values: tuple[Expr, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Interpolation(Expr):
     """Straight lines through the points, as a function of `argument` (usually time); level past the ends."""
 
@@ -169,14 +169,14 @@ class Interpolation(Expr):
     values: tuple[float, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Array(Expr):
     """In a definition, only ever the whole value of a stratified parameter: flat, last index fastest."""
 
     items: tuple[Expr, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Tally(Expr):
     """The integral of `rate` since the start (`cumulative`) or the last output time (`incidence`).
 
@@ -189,7 +189,7 @@ class Tally(Expr):
     flow: Ref | None = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Subject(Expr):
     """A result of analysis, in quantities and claims only: `R0[vivax]` is `Subject("R0", (Text("vivax"),))`.
 
@@ -200,14 +200,14 @@ class Subject(Expr):
     arguments: tuple[Expr, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Text(Expr):
     """A quoted string in the syntax tree; in a definition, only the name that a `Subject` is about."""
 
     text: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Pair(Expr):
     """`key: value` or `key = value` among a call's arguments. Never in a definition."""
 

@@ -30,19 +30,17 @@ class _Probe:
             scattered = (np.arange(drawn, drawn + count) * _GOLDEN_RATIO) % 1
             self.values[name] = (0.1 + 0.8 * scattered).reshape(len(_PROBE_TIMES), -1)
             drawn += count
+        self.zeros = {name: np.zeros_like(self.values[name]) for name in definition.compartments}
         self.generic = self.emptied(())
 
     def emptied(self, compartments: Iterable[str]) -> Evaluator:
-        zeros = {name: np.zeros_like(self.values[name]) for name in compartments}
+        zeros = {name: self.zeros[name] for name in compartments}
         return Evaluator(self.definition, {**self.values, **zeros}, time=_PROBE_TIMES)
 
-    def surviving_forces(self, emptied: Iterable[str]) -> list[str]:
+    def surviving_forces(self, emptied: Iterable[str], among: Iterable[str] | None = None) -> list[str]:
         evaluator = self.emptied(emptied)
-        return [
-            name
-            for name in self.definition.forces
-            if _survives(evaluator.named(name), self.generic.named(name))
-        ]
+        forces = self.definition.forces if among is None else among
+        return [name for name in forces if _survives(evaluator.named(name), self.generic.named(name))]
 
 
 def _survives(values: Floats, generic: Floats) -> bool:
@@ -84,19 +82,37 @@ def _between(
     definition: Definition, probe: _Probe, entries: list[str], onward: Mapping[str, list[str]]
 ) -> tuple[str, ...]:
     reached = _reachable(entries, onward)
-    infectious = list(reached)
-    unavoidable = probe.surviving_forces(infectious)
-    # The farthest go first: with waning immunity that includes the susceptibles, which a force may hold too.
-    for name in reversed(reached):
-        fewer = [other for other in infectious if other != name]
-        if probe.surviving_forces(fewer) == unavoidable:
-            infectious = fewer
+    infectious = _needed_by_forces(definition, probe, reached)
     backward: dict[str, list[str]] = {}
     for source, targets in onward.items():
         for target in targets:
             backward.setdefault(target, []).append(source)
     leading = _reachable(infectious or entries, backward)
     return tuple(name for name in definition.compartments if name in reached and name in leading)
+
+
+def _needed_by_forces(definition: Definition, probe: _Probe, candidates: list[str]) -> list[str]:
+    """As few of the candidates as have to be empty for the forces to vanish."""
+    unavoidable = set(probe.surviving_forces(candidates))
+    forces = [name for name in definition.forces if name not in unavoidable]
+    driven: dict[str, list[str]] = {}
+    for force in forces:
+        for name in _drivers(definition, definition.formulas[force].value):
+            driven.setdefault(name, []).append(force)
+    needed = _fewest(probe, {name: driven[name] for name in candidates if name in driven})
+    if probe.surviving_forces(needed, forces):  # one counts the infected as a total less the rest
+        return _fewest(probe, dict.fromkeys(candidates, forces))
+    return needed
+
+
+def _fewest(probe: _Probe, driven: Mapping[str, list[str]]) -> list[str]:
+    needed = list(driven)
+    # The farthest go first: with waning immunity that includes the susceptibles, which a force may hold too.
+    for name in reversed(list(driven)):
+        fewer = [other for other in needed if other != name]
+        if not probe.surviving_forces(fewer, driven[name]):
+            needed = fewer
+    return needed
 
 
 def _course_of_infection(definition: Definition) -> tuple[list[str], dict[str, list[str]]]:

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+from compartml.language import limits
+from compartml.language.source import Source
 from compartml.support.errors import InputError
+from compartml.support.files import read_text
 from compartml.support.places import bundled
 from compartml.support.suggest import closest
 
@@ -43,6 +46,10 @@ def find_file(name: str, folder: Path, library: dict[str, Path], asking: Path | 
     meant = closest(name, [*library, *nearby])
     hint = f"Did you mean `{meant}`?" if meant else "`compartml models` lists what is bundled."
     raise InputError(f"There is no file `{name}`, and nothing bundled has that name. {hint}")
+
+
+def read_source(path: Path) -> Source:
+    return Source(str(path), read_text(path, limits.FILE_BYTES))
 
 
 def _exists(path: Path) -> bool:

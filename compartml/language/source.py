@@ -9,7 +9,7 @@ class Source:
     text: str = field(repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Span:
     """Characters `start` to `end` of a source. `via` is the `use` line that brought them into the model."""
 

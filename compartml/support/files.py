@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -77,7 +76,7 @@ def replacing(path: Path) -> Iterator[Path]:
         try:
             yield scratch
             if target.is_file():
-                shutil.copymode(target, scratch)
+                scratch.chmod(target.stat().st_mode)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)

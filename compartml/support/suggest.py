@@ -1,6 +1,5 @@
 """Did-you-mean hints."""
 
-import difflib
 from collections.abc import Iterable
 
 _MOST_LISTED = 12
@@ -8,6 +7,8 @@ _MOST_LISTED = 12
 
 def closest(word: str, candidates: Iterable[str]) -> str | None:
     """The candidate that `word` is most likely a slip for."""
+    import difflib  # only a mistake needs it
+
     by_folded = {candidate.casefold(): candidate for candidate in candidates if candidate != word}
     matches = difflib.get_close_matches(word.casefold()[:100], by_folded, n=1, cutoff=0.6)
     return by_folded[matches[0]] if matches else None

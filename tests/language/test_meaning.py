@@ -53,6 +53,7 @@ flow: R -> S at 0.01
     ("text", "infected"),
     [
         (SIR, ("I",)),
+        (SIR.replace("beta * I", "beta * (human - S - R)"), ("I",)),
         (SEIRS + "force f = I\nflow: S -> E at f + 0.001", ("E", "I")),
         (SEIRS + "force f = I / human\nflow: S -> E at f", ("E", "I")),
         (SEIRS + "force f = S * I / (S + E + I + R)\nflow: S -> E total f", ("E", "I")),
