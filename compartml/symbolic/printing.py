@@ -32,6 +32,10 @@ def mark(kind: str, compartment: str) -> sympy.Symbol:
     return sympy.Symbol(f"{kind}({compartment})")
 
 
+def is_mark(symbol: sympy.Symbol) -> bool:
+    return symbol.name.endswith(")")
+
+
 def formula_text(formula: sympy.Basic) -> str:
     """The formula as a model file would spell it."""
     return expression_text(to_expression(formula))
@@ -40,7 +44,13 @@ def formula_text(formula: sympy.Basic) -> str:
 def to_expression(formula: sympy.Basic) -> Expr:
     if formula.is_Symbol:
         kind, _, name = formula.name.removesuffix(")").partition("(")
-        return Subject(kind, (Ref(name),)) if name else Time() if formula == TIME else Ref(formula.name)
+        return (
+            Subject(kind, (Ref(name),))
+            if is_mark(formula)
+            else Time()
+            if formula == TIME
+            else Ref(formula.name)
+        )
     if formula.is_Integer:
         return Negate(Number(str(-formula))) if formula < 0 else Number(str(formula))
     if formula.is_Float:

@@ -8,14 +8,16 @@ import sympy
 
 from compartml.symbolic import rational
 from compartml.symbolic.model import SymbolicModel
+from compartml.symbolic.printing import is_mark
 from compartml.symbolic.signs import sign
 from compartml.symbolic.solving import Point, vanishes
 from compartml.symbolic.tidying import value_at
 
 
 def shown_conditions(asked: Iterable[sympy.Basic]) -> tuple[sympy.Basic, ...]:
-    """Each once, less those that say nothing of any name."""
-    return tuple(dict.fromkeys(c for c in asked if c.free_symbols and not c.atoms(sympy.Dummy)))
+    """Each once, less those that are not about the parameters and populations alone."""
+    plain = (c for c in asked if c.free_symbols and not any(s.is_Dummy or is_mark(s) for s in c.free_symbols))
+    return tuple(dict.fromkeys(plain))
 
 
 def from_choices(

@@ -11,6 +11,7 @@ import sympy
 from compartml.analysis.reproduction import conditions, matrices
 from compartml.analysis.reproduction.disease_free import (
     JUST_ABOVE_ZERO,
+    DiseaseFree,
     disease_free_state,
     extinct_populations,
     listed,
@@ -19,7 +20,7 @@ from compartml.analysis.reproduction.named_totals import NamedTotals
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
-from compartml.symbolic.conservation import Totals
+from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import Floats
 from compartml.symbolic.model import SymbolicModel, symbolic_model
 from compartml.symbolic.printing import mark
@@ -89,9 +90,29 @@ def disease_free_formula(definition: Definition, unset: Collection[str] = ()) ->
         found = disease_free_state(definition)
         if extinct := extinct_populations(definition, found.state):
             raise AnalysisError(f"At these values {listed(extinct)} dies out.")
-        return closed_form(definition, "dfe", found.state, found.free, found.totals, unset)
+        free, totals = found.free, found.totals
+        if not np.isin(totals.weights, (0, 1)).all():
+            free = np.setdiff1d(free, _never_filled(definition, found))
+            totals = conserved_totals(definition, found.constants, free)
+        return closed_form(definition, "dfe", found.state, free, totals, unset)
 
     return definition.memo("disease-free formula", derive)
+
+
+def _never_filled(definition: Definition, found: DiseaseFree) -> np.ndarray:
+    """Members of totals that are empty whatever the values, such as a ward that only infection fills.
+
+    Left in, the shares in which they would drain become the weights of totals, and have no formula.
+    """
+    model, names = symbolic_model(definition), definition.state_names
+    empty = {names[k] for k in np.flatnonzero(found.totals.holds & (found.state == 0))}
+    empty = {name for name in empty if model.initial[name] == 0}
+    while True:
+        zeros = {model.states[name]: sympy.S.Zero for name in (*empty, *model.flat.infected)}
+        still = {name for name in empty if model.equations[name].xreplace(zeros) == 0}
+        if still == empty:
+            return np.flatnonzero(np.isin(names, list(empty)))
+        empty = still
 
 
 def closed_form(
@@ -135,7 +156,7 @@ def closed_form(
         *conditions.from_choices((c for _, assumed in branches.values() for c in assumed), state, model),
     ]
     marks = {x: mark(kind, x.name) for x in (*loose, *found)}
-    why = solution.reason or "it rests on a total that only the initial values give"
+    why = ("" if loose else solution.reason) or "it rests on a total that only the initial values give"
     return StateFormula(
         {x.name: state[x].xreplace(marks) for x in symbols},
         {marks.get(x, x): root if root is None else root.xreplace(marks) for x, root in roots.items()},

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO, listed
+from compartml.analysis.reproduction.susceptibles import destinations
 from compartml.language.definition import Definition
 from compartml.language.overrides import with_values
 from compartml.language.values import bounds, constant_vector, initial_vector
@@ -85,6 +86,8 @@ def import_switches(definition: Definition, times: Floats) -> tuple[str, ...]:
     def without(*names: str) -> Floats:
         return constant_vector(definition, dict.fromkeys((*switches, *names), 0.0))
 
+    if arrivals(definition, without(), times).any():
+        _refuse_unlisted_sources(definition, without(), times)
     while (left := arrivals(definition, without(), times)).any():
         open_ones = [name for name in candidates[:_MOST_SWITCHES_TRIED] if name not in switches]
         fewer = [name for name in open_ones if arrivals(definition, without(name), times).sum() < left.sum()]
@@ -101,6 +104,38 @@ def import_switches(definition: Definition, times: Floats) -> tuple[str, ...]:
             )
         switches.append(min(harmless, key=costs.__getitem__))
     return tuple(switches)
+
+
+def _refuse_unlisted_sources(definition: Definition, constants: Floats, times: Floats) -> None:
+    """Relapse from a compartment that only the infected fill is no import: it belongs among the infected."""
+    model, targets = numeric_model(definition), destinations(definition)
+    susceptible = targets[model.infected][targets[model.infected] >= 0]
+    anyway, with_infection = (
+        _filled_from(definition, seeds, constants, times)
+        for seeds in (susceptible, [*susceptible, *model.infected])
+    )
+    base = anyway * np.isin(np.arange(len(anyway)), model.uninfected)
+    feeding, rates = [], model.rhs.rows(model.infected)
+    for k in np.intersect1d(np.flatnonzero(with_infection > anyway), model.uninfected):
+        few = base + (np.arange(len(base)) == k)
+        if (rates(few, constants, times) > np.nan_to_num(rates(base, constants, times)) * (1 + 1e-3)).any():
+            feeding.append(model.states[k])
+    if feeding:
+        raise AnalysisError(
+            f"Assumption A4 fails: infection fills {listed(feeding)}, and more infection comes from there. "
+            "Every such compartment must be listed in `infected`, or in its `strain`."
+        )
+
+
+def _filled_from(definition: Definition, seeds: Iterable[int], constants: Floats, times: Floats) -> Floats:
+    """1 for the seeds, and for each uninfected state that they or births come to fill; 0 elsewhere."""
+    model = numeric_model(definition)
+    state = np.isin(np.arange(len(model.states)), list(seeds)).astype(float)
+    while True:
+        gaining = model.uninfected[(model.rhs(state, constants, times)[:, model.uninfected] > 0).any(axis=0)]
+        if state[gaining].all():
+            return state
+        state[gaining] = 1
 
 
 def _disturbance(definition: Definition, before: Floats, after: Floats, times: Floats) -> float:

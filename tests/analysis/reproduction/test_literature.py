@@ -75,6 +75,15 @@ I' = lambda * (100 - I - R) - gamma * I
 R' = gamma * I
 initial I = 1
 """
+WARD = """
+population people: H, D
+parameter h = 0.1
+parameter cure = 0.07
+parameter death = 0.013
+flow: I -> H at h
+flow: H -> R at cure
+flow: H -> D at death
+"""
 MOSQUITOES = "K * (eta * phi - mu * (eta + mu_A)) / (mu * phi)"
 BIRDS = "a^2 * mosquito * (crow / g1 + jay / g2) / (m * (crow + jay)^2)"
 CASES = {
@@ -84,6 +93,7 @@ CASES = {
     "balanced births": (SIR + BIRTHS + "mu * people", "beta / (gamma + mu)", 0.5 / 0.12),
     "defined beside zero": (sir("beta * I / people if I > 0 else 0"), "beta / gamma", 5),
     "capped treatment": (SIR + "flow: I -> R total min(gamma * I, 3)", "beta / (2 * gamma)", 2.5),
+    "a ward with two ways out": (SIR + WARD, "beta / (gamma + h)", 2.5),
     "vaccination": (VACCINATION, "beta * (omega + (1 - e) * nu) / (gamma * (nu + omega))", 7 / 3),
     "relapse": (RELAPSE, "beta * (k + p * mu) / (k + mu) / (r + mu - r * w / (w + mu))", 13 * 0.28 / 0.82),
     "reservoir": (RESERVOIR, "a * xi * N / (K * delta * (g + mu))", 0.02 / (0.3 * 0.2001)),

@@ -14,6 +14,7 @@ UNDEFINED = {
     "dies out": SIR + BIRTHS + "0.01 * people",
     "infection in `I` would last": SIR.replace("I -> R", "R -> S"),
     "A4 fails: `I` gains members": SIR + "flow: outside -> I total 0.1",
+    "infection fills `R`.*listed in `infected`": SIR + "infected I\nflow: R -> I at gamma",
     "divides by a population that is empty": AQUATIC.replace("W / human", "W / mosquito").replace(
         "= 6", "= 0.1"
     ),
