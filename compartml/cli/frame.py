@@ -90,6 +90,12 @@ class Frame(click.Group):
             _fail("MemoryError", "Out of memory. Ask for fewer points or runs.", 1, as_json)
         except OSError as error:
             _fail("OSError", str(error), 1, as_json)
+        except Exception as error:  # our own fault, so the traceback is wanted
+            if as_json:
+                click.echo(
+                    to_json({"error": {"kind": "InternalError", "message": repr(error)}, "diagnostics": []})
+                )
+            raise
 
 
 def _fail(

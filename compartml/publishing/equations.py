@@ -15,6 +15,7 @@ from compartml.language.expression import (
     Counter,
     Domain,
     Expr,
+    Label,
     Negate,
     Number,
     Ref,
@@ -134,10 +135,12 @@ def _shifted_counter(index: Expr) -> tuple[str, int]:
 def _within(definition: Definition, binder: Binder, shift: int) -> list[Expr]:
     """The condition that the stratum `shift` before the binder's exists."""
     dimension = definition.dimensions[binder.dimension]
-    if shift > 0:
-        return [Binary(">", Counter(binder.variable), number(dimension.first + shift - 1))]
-    last = dimension.first + len(dimension.labels) - 1
-    return [Binary("<", Counter(binder.variable), number(last + shift + 1))] if shift else []
+    if not shift:
+        return []
+    steps = min(abs(shift), len(dimension.labels))
+    place = steps - 1 if shift > 0 else len(dimension.labels) - steps
+    edge = number(dimension.first + place) if dimension.is_numeric else Label(dimension.labels[place], place)
+    return [Binary(">" if shift > 0 else "<", Counter(binder.variable), edge)]
 
 
 def _apart(binders: tuple[Binder, ...], taken: set[str], renames: dict[str, Expr]) -> tuple[Binder, ...]:

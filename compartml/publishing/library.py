@@ -81,7 +81,8 @@ def library() -> Library:
 
 def _arguments(mechanism: Mechanism) -> list[str]:
     return [
-        name if value is None else f"{name}={expression_text(value)}" for name, value in mechanism.arguments
+        name if value is None else f"{name}={expression_text(value).replace(' ', '')}"
+        for name, value in mechanism.arguments
     ]
 
 

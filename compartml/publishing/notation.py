@@ -55,6 +55,8 @@ def in_print(definition: Definition, part: Any) -> Any:
         case Name(text):
             symbols = total_symbols(definition)
             return Name(re.sub(r"^\w+", lambda found: symbols.get(found[0], found[0]), text))
+        case " <= " | " >= " | " != ":
+            return {"<": " ≤ ", ">": " ≥ ", "!": " ≠ "}[part[1]]
         case str():
             return _prose(definition, part) or part
         case tuple():

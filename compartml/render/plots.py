@@ -3,9 +3,11 @@
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,8 @@ SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 _WIDTH, _HEIGHT, _PANEL_HEIGHT = 6.4, 3.9, 2.1
 _LEGEND_ROWS = 14
+# Past these, matplotlib's formula parser crawls or overflows the stack.
+_LONGEST_FORMULA, _DEEPEST_FORMULA = 1000, 6
 _STYLE: dict[Any, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "font.size": 11,
@@ -124,6 +128,11 @@ def math_label(formula: Any) -> str:
 
 
 def _formula_or_text(source: str, text: str) -> str:
+    depths = accumulate(
+        1 if mark in ("{", r"\left") else -1 for mark in re.findall(r"[{}]|\\left|\\right", source)
+    )
+    if len(source) > _LONGEST_FORMULA or max(depths, default=0) > _DEEPEST_FORMULA:
+        return plain(textwrap.shorten(text, 110, placeholder=" ..."))
     try:
         MathTextParser("path").parse(f"${source}$")
     except ValueError:  # matplotlib reads only a part of TeX

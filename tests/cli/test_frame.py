@@ -58,6 +58,13 @@ def test_each_failure_has_its_exit_code_and_is_one_json_object(monkeypatch, erro
     assert json.loads(result.stdout)["error"]["message"] in result.stderr
 
 
+def test_a_fault_of_ours_is_json_and_keeps_its_traceback(monkeypatch):
+    failing_with(monkeypatch, KeyError("k"))
+    result = run("show", "sir", "--json")
+    assert isinstance(result.exception, KeyError)
+    assert json.loads(result.stdout)["error"]["kind"] == "InternalError"
+
+
 def test_a_usage_error_is_json_too():
     result = run("show", "--json")
     assert result.exit_code == 2 and json.loads(result.stdout)["error"]["kind"] == "InputError"

@@ -87,3 +87,10 @@ def test_a_model_too_large_to_draw_is_refused():
     model = compartml.parse("compartment " + ", ".join(f"X{k}" for k in range(61)))
     with pytest.raises(compartml.AnalysisError, match="--dot"):
         model.plot()
+
+
+def test_a_rate_too_deep_to_typeset_is_written_as_text():
+    model = compartml.parse("compartment A\nflow: A -> outside at " + "2 / (1 + " * 24 + "A" + ")" * 24)
+    figure = model.plot()
+    FigureCanvasAgg(figure).draw()
+    assert any("2 / (1 + 2 /" in text.get_text() for text in figure.axes[0].texts)

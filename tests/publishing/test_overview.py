@@ -18,6 +18,9 @@ dimension few: 1..2
 population host[k]: S, I
 flow[i in k if i > 1]: S[i] -> S[i - 2] at 0.1 * i + sum(j in k: I[j] * j)
 flow[j in k if j < 5]: I[j] -> I[j + 1] total sum(i in k if i != j: S[i]) * I[j]
+dimension age: young, middle, old
+compartment A[age]
+flow[a in age if a != old]: A[a] -> A[a + 1] at 0.2
 flow[i in few]: S[2 * i] -> I[i] at i
 flow[i in k]: host[i] -> outside at 0.3
 flow[i in k]: I[i] -> S[5 - i] at 0.7

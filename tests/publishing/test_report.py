@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ from click.testing import CliRunner
 import compartml
 from compartml.cli import main
 from compartml.publishing.report import sections
+from compartml.publishing.report.background import in_background
 from compartml.publishing.report.horizon import telling_run
 from compartml.render.terminal import to_text
 
@@ -98,6 +100,12 @@ def test_a_part_that_does_not_apply_or_breaks_says_so_and_the_rest_appears(tmp_p
     assert (
         "no force" in (tmp_path / "r.html").read_text(encoding="utf-8") and "Well-posedness" in result.stderr
     )
+
+
+def test_work_is_done_here_if_the_other_process_dies():
+    parent = os.getpid()
+    with in_background(lambda: "done" if os.getpid() == parent else os._exit(1)) as answer:
+        assert answer() == "done"
 
 
 def test_another_suffix_is_refused_before_any_work():

@@ -82,7 +82,9 @@ def test_a_wide_root_is_opened_and_every_line_fits():
     assert all(sum(piece.full_width for piece in line) <= 30 for line in lines(cut, 30))
     source = pieces_tex(cut)
     assert source.count(r"a \, b \, c") == 24
-    assert source.startswith(r"\Bigl[") and source.endswith(r"\Bigr]^{1/2}") and r"\bigr] / \bigl[" in source
+    assert (
+        source.startswith(r"\Bigl[") and source.endswith(r"{\Bigr]}^{1/2}") and r"\bigr] / \bigl[" in source
+    )
 
 
 def test_a_wide_fraction_becomes_a_product_of_fractions():

@@ -38,7 +38,7 @@ def arrow_labels(graph: Graph, definition: Definition) -> tuple[list[str], list[
         if measure(text, RATE_TYPE).real > _WIDEST_LABEL:
             text = symbols.setdefault(text, math_label(Ref(f"{letter}_{len(symbols) + 1}")))
         strata = r" \to ".join(",".join(map(tex, place)) for place in rate.strata)
-        return rf"{text}$\,_{{({strata})}}$" if strata else text
+        return rf"{text}  $[{strata}]$" if strata else text
 
     labels = [
         plain(arrow.event) if arrow.event else _stacked([*map(short, arrow.rates)]) for arrow in graph.arrows

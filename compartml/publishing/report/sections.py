@@ -123,7 +123,7 @@ def _elasticities(model: Definition, section: Section) -> None:
 
 
 def _equilibria(model: Definition, section: Section) -> None:
-    found = find_equilibria(_steady(model, section), symbolic=True, budget=_FORMULA_SECONDS)
+    found = find_equilibria(_steady(model, section), symbolic=not model.dimensions, budget=_FORMULA_SECONDS)
     section.blocks += found.document()
     listed = [f"{each.name} ({each.stability})" for each in found]
     described = ", ".join(listed) if len(listed) <= 4 else f"{sum(e.stable is True for e in found)} stable"
