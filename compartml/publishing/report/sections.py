@@ -207,6 +207,7 @@ def _add_run(model: Definition, section: Section, subject: str) -> None:
     figure = run.plot()
     for axes in figure.axes if is_logarithmic else ():
         axes.set_xscale("log")
+        axes.minorticks_off()
     number: Line = None
     with suppress(CompartmlError):
         number = (", where ", Name("R0"), " = ", rounded(known_case(model).number(), 4))
