@@ -201,8 +201,9 @@ class Graph:
             return change
         if operation == "*":
             return self.apply("*", arguments[1 - position], change)
-        known = {Ref("change"): change, **{Ref(str(k)): argument for k, argument in enumerate(arguments)}}
-        return self.lower(_rule(operation, len(arguments), position), known.__getitem__)  # type: ignore[arg-type]
+        known: dict[Expr, int] = {Ref(str(k)): argument for k, argument in enumerate(arguments)}
+        known[Ref("change")] = change
+        return self.lower(_rule(operation, len(arguments), position), known.__getitem__)
 
     def forward(
         self, outputs: Sequence[int], seeds: Mapping[int, Mapping[int, int]]

@@ -67,12 +67,6 @@ def solve_linear(matrix: Rows, right: Rows) -> list[list[sympy.Expr]] | None:
     return None if solution is None else [[field.expression(entry) for entry in row] for row in solution]
 
 
-def characteristic_polynomial(matrix: Rows) -> list[sympy.Expr]:
-    """The coefficients of det(x I - matrix), highest first."""
-    field = Field(entry for row in matrix for entry in row)
-    return [field.expression(part) for part in characteristic(field.matrix(matrix), field)]
-
-
 def determinant(matrix: Rows) -> sympy.Expr:
     field = Field(entry for row in matrix for entry in row)
     return (-1) ** len(matrix) * field.expression(characteristic(field.matrix(matrix), field)[-1])

@@ -7,6 +7,7 @@ from sympy import Rational, exp, sqrt
 
 from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
+from compartml.symbolic.field import Field, characteristic
 from compartml.symbolic.signs import NON_NEGATIVE, REAL, Bounds, is_positive, sign
 from compartml.symbolic.solving import branch_at, solve_near
 
@@ -42,8 +43,9 @@ def test_linear_algebra_agrees_with_sympy():
     solution = sympy.Matrix(rational.solve_linear(rows, [[1], [0], [x]]))
     assert (matrix * solution - sympy.Matrix([1, 0, x])).applyfunc(sympy.cancel).is_zero_matrix
     assert rational.is_zero(rational.determinant(rows) - matrix.det())
-    pairs = zip(rational.characteristic_polynomial(rows), matrix.charpoly().all_coeffs(), strict=True)
-    assert all(rational.is_zero(mine - theirs) for mine, theirs in pairs)
+    field = Field(matrix)
+    pairs = zip(characteristic(field.matrix(rows), field), matrix.charpoly().all_coeffs(), strict=True)
+    assert all(rational.is_zero(field.expression(mine) - theirs) for mine, theirs in pairs)
     assert rational.solve_linear([[a, b], [2 * a, 2 * b]], [[1], [1]]) is None
 
 

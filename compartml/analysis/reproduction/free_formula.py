@@ -129,44 +129,59 @@ def closed_form(
     totals = {name: value_at(start, point) for name, start in named.starts.items()}
     point |= totals | dict(zip(symbols, numbers.tolist(), strict=True))
     point |= {dummy: value_at(total, point) for dummy, total in named.sums.items()}
-    empty = dict.fromkeys(set(symbols) - {symbols[k] for k in free}, sympy.S.Zero)
-
-    nearby = point | dict.fromkeys(empty, JUST_ABOVE_ZERO)
-    branches = {symbols[k]: branch_at(model.equations[symbols[k].name], nearby, symbols) for k in free}
-    imports = _imports(model, empty, point)
-    rates = {x: rate.xreplace(empty | imports) for x, (rate, _) in branches.items()}
-    loose = [x for x, balance in named.balances.items() if _has_passing_weights(balance, rates, model)]
-    equations = {x: equation for x, equation in (rates | named.balances).items() if x not in loose}
-    solution = eliminate_near(equations.values(), list(equations), point)
-    state = empty | {x: x for x in loose} | solution.values
-
-    found = {
-        x: root if root is None else model.tidy(root, solution.squared) for x, root in solution.roots.items()
-    }
-    roots = named.sizes | dict.fromkeys(loose) | found
-    signed = [
-        *solution.values.values(),
-        *solution.signs,
-        *(_stability(equations, state) if kind == "dfe" else ()),
-    ]
-    asked = [
-        *(sympy.Eq(parameter, 0) for parameter in imports),
-        *(c for x in named.balances for c in conditions.balancing(rates[x].xreplace(state), model, point)),
-        *(c for part in signed for c in conditions.keeping_sign(part, model, point, roots)),
-        *conditions.from_choices((c for _, assumed in branches.values() for c in assumed), state, model),
-    ]
-    marks = {x: mark(kind, x.name) for x in (*loose, *found)}
-    why = ("" if loose else solution.reason) or "it rests on a total that only the initial values give"
+    problem = _Problem(model, [symbols[k] for k in free], named, point)
+    marks = {x: mark(kind, x.name) for x in problem.roots if not x.is_Dummy}
+    asked = problem.conditions(must_be_stable=kind == "dfe")
     return StateFormula(
-        {x.name: state[x].xreplace(marks) for x in symbols},
-        {marks.get(x, x): root if root is None else root.xreplace(marks) for x, root in roots.items()},
-        f"The {_WORDS[kind]} state has no closed form: {why}." if None in roots.values() else "",
-        totals | {marks.get(x, x): point[x] for x in roots},
+        {x.name: problem.state[x].xreplace(marks) for x in symbols},
+        {
+            marks.get(x, x): root if root is None else root.xreplace(marks)
+            for x, root in problem.roots.items()
+        },
+        problem.obstacle and f"The {_WORDS[kind]} state has no closed form: {problem.obstacle}.",
+        totals | {marks.get(x, x): point[x] for x in problem.roots},
         totals,
         named.starts,
-        conditions.shown_conditions(written_out(condition, roots).xreplace(marks) for condition in asked),
-        imports,
+        conditions.shown_conditions(written_out(each, problem.roots).xreplace(marks) for each in asked),
+        problem.imports,
     )
+
+
+class _Problem:
+    """The equations of the unknowns, each total in place of one, on the branch of the point; solved."""
+
+    def __init__(
+        self, model: SymbolicModel, unknowns: Sequence[sympy.Symbol], named: NamedTotals, point: Point
+    ) -> None:
+        self._model, self._named, self._point = model, named, point
+        states = list(model.states.values())
+        empty = dict.fromkeys(set(states) - set(unknowns), sympy.S.Zero)
+        nearby = {**point, **dict.fromkeys(empty, JUST_ABOVE_ZERO)}
+        branches = {x: branch_at(model.equations[x.name], nearby, states) for x in unknowns}
+        self._choices = [choice for _, assumed in branches.values() for choice in assumed]
+        self.imports = _imports(model, empty, point)
+        self._rates = {x: rate.xreplace(empty | self.imports) for x, (rate, _) in branches.items()}
+
+        loose = [x for x, total in named.balances.items() if _has_passing_weights(total, self._rates, model)]
+        self._equations = {x: each for x, each in (self._rates | named.balances).items() if x not in loose}
+        self._solution = found = eliminate_near(self._equations.values(), list(self._equations), point)
+        self.state = empty | {x: x for x in loose} | found.values
+        self.roots = named.sizes | dict.fromkeys(loose) | found.roots
+        self.roots |= {
+            x: model.tidy(root, found.squared) for x, root in found.roots.items() if root is not None
+        }
+        is_open = loose or None in named.sizes.values()
+        self.obstacle = "it rests on a total that only the initial values give" if is_open else found.reason
+
+    def conditions(self, must_be_stable: bool) -> Iterator[sympy.Basic]:
+        model, point, state = self._model, self._point, self.state
+        yield from (sympy.Eq(parameter, 0) for parameter in self.imports)
+        for pivot in self._named.balances:
+            yield from conditions.balancing(self._rates[pivot].xreplace(state), model, point)
+        determinants = _stability(self._equations, state) if must_be_stable else ()
+        for part in (*self._solution.values.values(), *self._solution.signs, *determinants):
+            yield from conditions.keeping_sign(part, model, point, self.roots)
+        yield from conditions.from_choices(self._choices, state, model)
 
 
 def _has_passing_weights(balance: sympy.Expr, rates: BySymbol, model: SymbolicModel) -> bool:

@@ -52,9 +52,6 @@ class Reproduction(Result):
     def __repr__(self) -> str:
         return "<R0: some values are missing>" if self._case.gaps else f"<R0 = {self.value:.7g}>"
 
-    def __float__(self) -> float:
-        return self.value
-
     @property
     def value(self) -> float:
         """The spectral radius of the next-generation matrix. Raises if a value that it needs is missing."""

@@ -6,6 +6,7 @@ Compartments, populations and lets in it are taken at the disease-free state, ex
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -145,7 +146,7 @@ def _point(definition: Definition, reading: Reading, endemic: bool) -> tuple[Flo
     elif reading.reads_state:
         state = known_case(definition).state
     filled = known_case(definition).definition if unvalued(definition) else definition
-    values = [definition.memo(("value", s), lambda s=s: _value(definition, s)) for s in reading.subjects]  # type: ignore[misc]
+    values = [definition.memo(("value", s), partial(_value, definition, s)) for s in reading.subjects]
     return state, constant_vector(filled), 0.0, *([np.array(values)] if values else [])
 
 
