@@ -32,9 +32,9 @@ class Side:
 
 
 class CModel:
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, lowered: Program | None = None) -> None:
         self.definition = definition
-        self.program = program = with_probes(lower(definition, RESERVED))
+        self.program = program = with_probes(lowered or lower(definition, RESERVED))
         self.workshop = Workshop(program.size("c"))
         self.states = program.size("y")
         self.sides = list(self._sides())
@@ -109,6 +109,9 @@ class CModel:
             program = with_jacobian(program)
         blocks = _filling(program, (*program.rates, *program.outputs), stores)
         return self.workshop.function(head, blocks, LanePrinter(program, self.workshop.helpers, wide))
+
+    def plain_function(self, head: str, blocks: Sequence[Block]) -> str:
+        return self.workshop.function(head, blocks, Printer(self.program, self.workshop.helpers))
 
     def prepare(self, head: str, store: str) -> str:
         """The function that works out the hoisted terms, or their derivatives."""

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from compartml.backends.c.model import CModel
 from compartml.backends.c.rendering import render
+from compartml.backends.c.words import RESERVED
 from compartml.backends.identifiers import Namer, ascii_name
+from compartml.backends.program import Block, Variable
+from compartml.backends.starting import Starting, lower_with_values
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.values import constant_vector, initial_vector, parameter_values
@@ -14,13 +18,25 @@ from compartml.language.values import constant_vector, initial_vector, parameter
 
 def standalone_files(definition: Definition) -> dict[str, str]:
     """The text of each file, by its name."""
-    prefix, model = ascii_name(definition.name), CModel(definition)
+    starting = lower_with_values(definition, RESERVED)
+    prefix, model = ascii_name(definition.name), CModel(definition, starting.program)
     defaults, initial = _values(definition)
-    facts = {"defaults": defaults, "initial": initial, "positions": _positions(model, prefix)}
+    facts: dict[str, Any] = {"defaults": defaults, "initial": initial, "positions": _positions(model, prefix)}
+    facts |= {"dependents": _dependents(starting)}
     return {
         f"{prefix}.c": render("standalone.c.j2", model, prefix, **facts),
         f"{prefix}.h": render("standalone.h.j2", model, prefix, **facts),
     }
+
+
+def _dependents(starting: Starting) -> list[tuple[Variable, tuple[Block, ...]]]:
+    """The parameters and compartments whose values are defined from others, each with its definition."""
+    program = starting.program
+    return [
+        (program.variables[program.identifiers[name]], blocks)
+        for name, blocks in (*starting.defaults.items(), *starting.initial.items())
+        if any(not block.reads <= program.tables.keys() for block in blocks)
+    ]
 
 
 def _values(definition: Definition) -> tuple[list[float], list[float]]:

@@ -21,7 +21,7 @@ compartment double, y, NAN
 population c[age]: y0, lambda
 parameter p = 0.3 "*/ #error \\\\"
 parameter β_h = 0.2
-parameter beta_h = 0.1
+parameter beta_h = β_h / 2
 parameter M_E[age] = [1, 2]
 parameter exp_ = 2
 parameter gamma = steps(0.1, 2: 0.4)
@@ -29,7 +29,7 @@ let pow = 1 + 0.5 * sin(t)
 flow p: double -> y at p * pow
 flow: y -> NAN total β_h * y^exp_ / (1 + beta_h * NAN)
 flow rates[i in age]: y0[i] -> lambda[i] at gamma * sum(j in age: M_E[j] * lambda[j] / c[j])
-initial double = 10, y0[i in age] = 5, lambda[old] = 1
+initial double = 100 * beta_h, y0[i in age] = double / 2, lambda[old] = 1
 event at 4 { move 1 from NAN to double }
 output out = cumulative(rates)
 """
@@ -131,6 +131,14 @@ def test_solving_with_every_argument_a_pointer(library):
     times[1] = 2
     library.awkward_solve_by_reference(*arguments, pointer(values), pointer(outputs), ctypes.byref(status))
     assert status.value == 9 and np.isnan(values).all()
+
+
+def test_what_is_defined_from_a_changed_value_follows_it(library):
+    p, initial = np.full(6, np.nan), np.full(7, np.nan)
+    p[1], initial[4] = 0.4, 7
+    assert library.awkward_complete(pointer(p), pointer(initial)) == 0
+    assert p == pytest.approx([0.3, 0.4, 0.2, 1, 2, 2])
+    assert initial == pytest.approx([20, 0, 0, 10, 7, 0, 1])
 
 
 def test_the_files_are_the_same_bytes_in_another_process():

@@ -1,6 +1,9 @@
+import shutil
+
 import numpy as np
 import pytest
 
+import compartml
 from compartml.simulation.solving import ensemble
 from tests.simulation.kernels.cases import DELICATE, TIMED, TRIGGERED, model
 
@@ -50,6 +53,20 @@ def test_each_lane_has_its_own_switches_and_events():
     assert result["yearly"][:, -1] == pytest.approx(28 * length)
     assert result["dosed"] == pytest.approx(np.outer(length, [1, 4, 4]))
     assert result["doses"] == pytest.approx(np.tile([0, 0.03, 0.07], (11, 1)))
+
+
+@pytest.mark.parametrize("lanes", ["vectors", "plain C"])
+def test_the_taylor_method_in_lanes(lanes, monkeypatch):
+    if lanes == "plain C":
+        if shutil.which("cc") is None:
+            pytest.skip("needs the system's compiler")
+        monkeypatch.setenv("CC", "cc -DCOMPARTML_ONE_LANE")
+    text = "compartment x\nparameter r = 1\nx' = r * x * (1 - x)\ninitial x = 0.1\noutput born = incidence(r * x)"
+    r = np.geomspace(0.1, 1e5, 19)
+    result = ensemble(compartml.parse(text)._definition, TIMES, {"r": r}, backend="c", max_steps=2000)
+    exponent = np.outer(r, TIMES)
+    assert result["x"] == pytest.approx(1 / (1 + 9 * np.exp(-exponent)), rel=1e-7)
+    assert result["born"][:, 1:] == pytest.approx(np.diff(np.logaddexp(exponent, np.log(9))), rel=1e-7)
 
 
 def test_events_on_the_state():
