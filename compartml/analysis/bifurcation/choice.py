@@ -30,6 +30,10 @@ def transmission_parameter(
     definition: Definition, strain: str | None = None, other: str | None = None
 ) -> str:
     """Of those that leave the disease-free state, and the R0 of the `other` strain, as they are."""
+    if not definition.forces:
+        raise AnalysisError(
+            "The model names no force of infection to choose a parameter by. Give `--vary P=LO:HI`."
+        )
     model, case, constants = numeric_model(definition), known_case(definition), constant_vector(definition)
     spreads = model.new_infections.reads(CONSTANTS)
     used = definition.reached_from(*definition.dynamics)
@@ -51,7 +55,7 @@ def transmission_parameter(
     def merit(k: int) -> tuple[bool, bool, float]:
         return not is_shared[k], bool(changes[k, spreads].any() and not moves_rest[k]), round(effects[k], 6)
 
-    return names[max(rising, key=merit)]
+    return names[max(rising.tolist(), key=merit)]
 
 
 def range_through_threshold(

@@ -107,7 +107,7 @@ def _null_vector(field: Field, matrix: Matrix, among: list[int], first: int) -> 
 def _on_threshold(
     names: Notation, field: Field, value: Ratio, threshold: Ratio, point: Point, varied: str
 ) -> Iterator[Ratio]:
-    """The value with one parameter of transmission at its critical value, the varied one first; then as it is."""
+    """The value with a parameter of transmission at its critical value, the varied first; then as is."""
     relation = min(
         irreducible_factors(threshold.top), key=lambda part: smallness(field.expression(part), point)
     )

@@ -20,6 +20,9 @@ from compartml.symbolic.function import CONSTANTS, Floats
 _MOST_CORRECTIONS = 9
 _MOST_SECANTS = 80
 _SAME = 1e-6
+_LOCATED = 1e-11
+# A change of direction, in radians, that a smooth curve may show unannounced within a step.
+KINK = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +65,12 @@ class Curve:
         self.face, self.dial = face, dial
         self.absent = np.setdiff1d(face.system.kept, face.present)
         self._inflows = face.system.model.rhs.rows(self.absent).on_face(face.present)
+        # The positions, once they have been met, at which a switch in the rates bends the curve.
+        self.corners: list[Floats] = []
         self.across = np.eye(len(face.present) + 1)[-1]
 
     def _linearised(self, position: Floats, normal: Floats) -> tuple[Floats, Floats, Floats]:
-        """Newton's matrix with `normal` as its last row, the imbalance in the same scale, and the Jacobian."""
+        """Newton's matrix with `normal` as its last row, the imbalance in its scale, and the Jacobian."""
         face, x, value = self.face, np.exp(position[:-1]), self.dial.value(position[-1])
         (constants, levels), (by_constant, by_level) = self.dial.given(value), self.dial.slopes(value)
         jacobian, imbalance = face.rates.by_state(x, constants), face.imbalance(x, constants, levels)
@@ -78,7 +83,7 @@ class Curve:
         return matrix / scale[:, None], np.append(imbalance, 0.0) / scale, jacobian
 
     def corrected(self, guess: Floats, normal: Floats, heading: Floats | None = None) -> Node | None:
-        """Where the curve meets the plane through `guess`. The tangent points with `heading`, or the normal."""
+        """Where the curve meets the plane through `guess`, facing along `heading` or else the normal."""
         position = guess
         with np.errstate(all="ignore"):
             for _ in range(_MOST_CORRECTIONS):
@@ -112,34 +117,44 @@ class Curve:
         )
 
     def between(self, first: Node, second: Node, share: float) -> Node | None:
-        chord = second.position - first.position
-        return self.corrected(first.position + share * chord, chord / np.linalg.norm(chord))
+        """From Hermite's cubic through two neighbours. None if Newton's method strays to another branch."""
+        chord, rest = second.position - first.position, 1 - share
+        length, turn = np.linalg.norm(chord), np.linalg.norm(second.tangent - first.tangent)
+        bulge = rest * (length * first.tangent - chord) - share * (length * second.tangent - chord)
+        heading = rest * first.tangent + share * second.tangent
+        heading /= np.linalg.norm(heading)
+        node = self.corrected(first.position + share * chord + share * rest * bulge, heading)
+        return node if node and np.linalg.norm(node.tangent - heading) < turn / 2 + 4 * KINK else None
 
     def passes(self, first: Node, second: Node, position: Floats) -> bool:
         """Whether the stretch between two neighbours goes through a position."""
         chord, offset = second.position - first.position, position - first.position
-        share = offset @ chord / (chord @ chord)
-        if not -1e-6 <= share <= 1 + 1e-6 or np.linalg.norm(offset - share * chord) > np.linalg.norm(chord):
+        share = float(offset @ chord / (chord @ chord))
+        if not -0.05 <= share <= 1.05 or np.linalg.norm(offset - share * chord) > np.linalg.norm(chord):
             return False
         node = self.between(first, second, share)
+        if node is None:
+            return bool(min(np.abs(end.position - position).max() for end in (first, second)) < 100 * _SAME)
+        node = self.corrected(
+            node.position + (position - node.position) @ node.tangent * node.tangent, node.tangent
+        )
         return node is not None and bool(np.abs(node.position - position).max() < _SAME)
 
     def root(self, first: Node, second: Node, test: Callable[[Node], float]) -> Node:
         """Where a test changes sign between two neighbours, by the Illinois rule."""
-        (low, at_low), (high, at_high) = (0.0, test(first)), (1.0, test(second))
-        best = first if abs(at_low) < abs(at_high) else second
+        ends, heights, last = [first, second], [test(first), test(second)], -1
         for _ in range(_MOST_SECANTS):
-            if abs(high - low) < 1e-12 or at_high == 0:
+            length = np.linalg.norm(ends[1].position - ends[0].position)
+            share = heights[0] / (heights[0] - heights[1])
+            if length < _LOCATED or (last >= 0 and length * min(share, 1 - share) < _LOCATED / 100):
                 break
-            share = high - at_high * (high - low) / (at_high - at_low)
-            if (node := self.between(first, second, share)) is None:
-                # Newton's method cannot land on a point where two branches cross, but comes very near it.
-                return self._beside(first, second, share) or best
-            best, height = node, test(node)
-            low, at_low = (high, at_high) if height * at_high < 0 else (low, at_low / 2)
-            high, at_high = share, height
-        return best
-
-    def _beside(self, first: Node, second: Node, share: float) -> Node | None:
-        nodes = (self.between(first, second, share + offset) for offset in (1e-8, 1e-7, 1e-6))
-        return next((node for node in nodes if node is not None), None)
+            # Newton's method cannot land on a point where two branches cross, but can close in on it.
+            tried = (
+                self.between(ends[0], ends[1], share + pull * (0.5 - share)) for pull in (0, 0.01, 0.3, 1)
+            )
+            if (node := next(filter(None, tried), None)) is None:
+                break
+            side = int(test(node) * heights[0] <= 0)
+            heights[1 - side] /= 2 if side == last else 1
+            ends[side], heights[side], last = node, test(node), side
+        return min(ends, key=lambda end: abs(test(end)))

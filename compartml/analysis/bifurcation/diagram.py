@@ -45,7 +45,8 @@ def bifurcate(
     held = autonomous(definition, at)
     if len(held.state_names) > _MOST_COMPARTMENTS:
         raise AnalysisError(
-            f"Continuation is for models of up to {_MOST_COMPARTMENTS} compartments. `threshold` finds where R0 is 1."
+            f"Continuation is for models of up to {_MOST_COMPARTMENTS} compartments. "
+            "`threshold` finds where R0 is 1."
         )
     if parameter is None and between is not None:
         raise InputError("Name the parameter that the range is for.")
@@ -61,7 +62,9 @@ def bifurcate(
     points = [point for each in zip(followed, names, strict=True) for point in _points(network, *each, notes)]
     branches = tuple(_branch(network, *each) for each in zip(followed, names, strict=True))
     about = held, _method(network), _telling(network.dial.system)
-    return Bifurcation(name, (low, high), _with_r0(network.dial, points), branches, tuple(notes), *about)
+    return Bifurcation(
+        name, (low, high), _with_r0(network.dial, points), branches, tuple(dict.fromkeys(notes)), *about
+    )
 
 
 _CONTINUUM = (
@@ -75,7 +78,7 @@ def _order(network: Network, branch: Followed) -> tuple[int, list[int], float]:
     definition, state = network.dial.definition, branch.survey.nodes[0].state
     strains = [list(definition.strains).index(strain) for strain in strains_in(definition, state)]
     is_infected = bool(state[network.dial.system.is_infected].any())
-    return is_infected + len(strains), strains, -np.count_nonzero(state)
+    return is_infected + len(strains), strains, -int(np.count_nonzero(state))
 
 
 def _branch(network: Network, followed: Followed, name: str) -> Branch:
@@ -226,9 +229,16 @@ def _doubts(network: Network) -> Iterator[str]:
         yield "There may be more branches: their first points come from a numeric search."
     if network.has_continua:
         yield "Some equilibria form a continuum, which is not drawn. `equilibria` describes it."
+    for end in (end for branch in network.branches for _, end in branch.open_ends()):
+        is_inside = network.dial.ends[0] + 1e-3 < end.position[-1] < network.dial.ends[1] - 1e-3
+        if is_inside and network.meeting(end) is None:
+            yield (
+                f"Near {name} = {end.value:.5g} a branch ends without meeting another: a compartment empties "
+                "or grows without bound, or the branch runs into a continuum."
+            )
     surveys = (branch.survey for branch in network.branches)
     lost = [
         survey.nodes[side].value for survey in surveys for side in (0, -1) if survey.ends[side] is End.LOST
     ]
     if values := list(dict.fromkeys(map(format_number, sorted([*lost, *network.unfollowed])))):
-        yield f"A branch could not be followed further at {name} = {', '.join(values)}; a rate may jump there."
+        yield f"A branch could not be followed past {name} = {', '.join(values)}; a rate may jump there."

@@ -29,7 +29,7 @@ def checked_range(definition: Definition, name: str, between: tuple[float, float
     least, most = bounds(definition, name)
     if low < least or high > most:
         raise InputError(
-            f"`{name}` may lie from {least:g} to {most:g}, and {low:g}:{high:g} goes outside that. Narrow the "
+            f"`{name}` may lie from {least:g} to {most:g}, and {low:g}:{high:g} goes outside. Narrow the "
             "range, or give the parameter a wider one with `in [LOW, HIGH]`."
         )
     return low, high
@@ -101,7 +101,7 @@ class Dial:
         )
         if own.shape != other.shape or not np.allclose(own, other):
             raise AnalysisError(
-                f"What the model conserves changes with `{self.name}`, so its equilibria do not form branches. "
+                f"What the model conserves changes with `{self.name}`, so its equilibria form no branches. "
                 "Vary another parameter."
             )
 

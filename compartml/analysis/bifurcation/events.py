@@ -88,6 +88,9 @@ class Survey:
         before, here, after = np.abs(table[:-2]), np.abs(table[1:-1]), np.abs(table[2:])
         is_one_side = (table[:-2] * table[1:-1] > 0) & (table[1:-1] * table[2:] > 0)
         dips = (is_one_side & (here <= np.minimum(before, after)) & (2.5 * here < before + after)).any(axis=1)
+        crossing = (table[:-1] * table[1:] < 0)[:, 1 + len(self.blocks) :]
+        is_upper = np.array([node.eigenvalues.imag >= 0 for node in self.nodes[:-1]])
+        is_wanted |= (crossing & is_upper).sum(axis=1) > 1
         is_wanted[:-1] |= dips
         is_wanted[1:] |= dips
         nodes = self.nodes[:1]
@@ -132,23 +135,27 @@ class Survey:
 
     def _inner_events(self, k: int, columns: list[int], turns: bool) -> Iterator[Event]:
         """A real eigenvalue crosses at a fold, or where two branches meet; a complex pair at a Hopf point."""
-        first, second = self.nodes[k], self.nodes[k + 1]
-        if _is_short(first, second) and first.tangent @ second.tangent < 1 - 1e-7:
-            yield Event("fold" if turns else "switch", first, k, is_smooth=False)
+        ends = self.nodes[k : k + 2]
+        corners = [node for node in ends if any(node.position is corner for corner in self.curve.corners)]
+        if corners and _is_short(*ends):
+            yield Event("fold" if turns else "switch", corners[0], k, is_smooth=False)
             return
         is_fold = turns and len(columns) % 2 == 1
+        found = []
         if turns:
             # A curve that turns back with no change of stability is the side branch of a pitchfork.
-            yield Event("fold" if is_fold else "branch", self._located(k, 0), k)
-        met = turns
+            found.append(Event("fold" if is_fold else "branch", self._located(k, 0), k))
         for column in columns if len(columns) > is_fold else ():
             node = self._located(k, column)
             value = node.eigenvalues[column - 1 - len(self.blocks)]
-            if value.imag > 1e3 * abs(value.real):
-                yield Event("hopf", node, k)
-            elif abs(value.imag) <= 1e3 * abs(value.real) and not met:
-                met = True
-                yield Event("branch", node, k)
+            is_jump = abs(value.real) > max(
+                1e-3 * min(abs(self._test(column)(end)) for end in ends), self.tests(node)[1][column]
+            )
+            if not is_jump and abs(value.imag) > 1e3 * abs(value.real):
+                found += [Event("hopf", node, k)] if value.imag > 0 else []
+            elif all(event.kind == "hopf" for event in found):
+                found.append(Event("switch" if is_jump else "branch", node, k, is_smooth=not is_jump))
+        yield from found
 
 
 def _is_short(first: Node, second: Node) -> bool:

@@ -17,7 +17,7 @@ from compartml.symbolic.function import Floats
 
 _MOST_BRANCHES = 64
 _BESIDE = 1e-3
-_MEETS = 1e-4
+_MEETS = 2e-4
 
 
 @dataclass

@@ -12,7 +12,7 @@ from compartml.analysis.reproduction import matrices
 from compartml.symbolic.function import CONSTANTS, Floats
 
 _CANCELLED = 1e-9
-_FIRST_EFFECT = 1e-6
+_FIRST_EFFECT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def _null_vector(matrix: Floats) -> Floats:
 
 
 def first_of_new_branch(node: Node, exchange: Exchange) -> Node | None:
-    """Close enough to the point to have changed nothing else by more than a millionth."""
+    """Close enough to the point to have changed nothing else by more than a trace."""
     face, dial, old = exchange.face, node.curve.dial, node.curve.face.present
     shift = 0.0 if not exchange.direction else -exchange.a / (2 * exchange.b)
     effects = [*np.abs(exchange.right[old] / node.state[old]), abs(shift) / dial.pace(node.position[-1])]

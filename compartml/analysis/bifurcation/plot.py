@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +21,7 @@ from compartml.render import plots
 from compartml.support.errors import AnalysisError, InputError
 from compartml.symbolic.function import Floats
 
-_LINES = {True: "-", False: (0, (4, 2.5)), None: ":"}
+_LINES: dict[bool | None, Any] = {True: "-", False: (0, (4, 2.5)), None: ":"}
 _MARKS = {
     "transcritical": ("o", "transcritical"),
     "fold": ("D", "fold"),
@@ -27,6 +29,7 @@ _MARKS = {
     "branch": ("^", "branch point"),
     "switch": ("v", "switch"),
 }
+_MARK_STYLE: dict[str, Any] = {"color": plots.INK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
 Abscissa = Callable[[Floats], Floats]
 
 
@@ -64,7 +67,7 @@ def _abscissa(result: Bifurcation, against: str) -> tuple[Abscissa, str]:
         changes = np.diff(numbers[known])[np.diff(values[known]) > 1e-6 * np.ptp(values)]
         if len(changes) and ((changes > 0).all() or (changes < 0).all()):
             title = f"R0[{strain}]" if strain else "R0"
-            return (lambda at, numbers=numbers: numbers[np.searchsorted(values, at)]), title  # type: ignore[misc]
+            return (partial(np.interp, xp=values, fp=numbers)), title
     raise AnalysisError(f"R0 does not run one way as `{result.parameter}` rises. Draw against the parameter.")
 
 
@@ -84,7 +87,7 @@ def _draw(axes: Axes, result: Bifurcation, expr: Expr, across: Abscissa) -> None
     drawn: list[tuple[Floats, Floats]] = []
     # Where branches coincide in this view, as on the axis, a stable one shows, and dashes are drawn once.
     for x, y, stable, place in sorted(stretches, key=lambda stretch: not stretch[2]):
-        hidden = np.any([_covers(other, x, y) for other in drawn] or [False], axis=0) & np.ones(len(x), bool)
+        hidden = np.array([np.zeros(len(x), bool), *(_covers(other, x, y) for other in drawn)]).any(axis=0)
         hidden &= np.append(hidden[1:], True) & np.append(True, hidden[:-1])
         color = plots.COLORS[place % len(plots.COLORS)]
         axes.plot(
@@ -99,9 +102,13 @@ def _draw(axes: Axes, result: Bifurcation, expr: Expr, across: Abscissa) -> None
                 np.array([p.value for p in points]),
                 np.array([[*p.state.values()] for p in points]),
             )
-            style = {"color": plots.INK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
             axes.plot(
-                across(values), height(values, states), linestyle="", marker=marker, label=title, **style
+                across(values),
+                height(values, states),
+                linestyle="",
+                marker=marker,
+                label=title,
+                **_MARK_STYLE,
             )
     axes.set_ylabel(plots.math_label(expr))
     axes.margins(x=0)

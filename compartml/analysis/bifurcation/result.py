@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -76,11 +78,11 @@ class Branch:
     def stretches(self) -> list[tuple[slice, bool | None]]:
         """The runs of equal stability and direction. Neighbours share their end point."""
         changes = np.diff(self.values)
-        moving = np.flatnonzero(np.abs(changes) > 1e-9 * np.abs(self.values[1:]))
-        turns = moving[1:][np.diff(np.sign(changes[moving])) != 0]
-        starts = [
-            k for k in range(len(changes)) if k == 0 or self.stable[k] != self.stable[k - 1] or k in turns
-        ]
+        moving = np.flatnonzero(np.abs(changes) > 1e-8 * np.abs(self.values[1:]))
+        starts = [k for k in range(len(changes)) if k == 0 or self.stable[k] != self.stable[k - 1]]
+        for before, after in itertools.pairwise(moving):
+            if changes[before] * changes[after] < 0 and not any(before < k <= after for k in starts):
+                bisect.insort(starts, int(after))
         stops = [*starts[1:], len(self.values) - 1]
         return [
             (slice(start, stop + 1), self.stable[start]) for start, stop in zip(starts, stops, strict=True)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +20,9 @@ from compartml.analysis.reproduction.varying import with_numbers
 from compartml.language.definition import Definition
 from compartml.symbolic.budget import OutOfTime, within
 
-_SHARES = (0.002, 0.0131, 0.0617, 0.171, 0.293, 0.419, 0.541, 0.667, 0.787, 0.907, 0.9993)
+# The first few already cover the range.
+_SHARES = (0.9993, 0.002, 0.541, 0.171, 0.787, 0.0617, 0.293, 0.667, 0.0131, 0.419, 0.907, 1e-4)
+_ENOUGH = 6
 _MOST_FOR_EVERY_SEARCH = 30
 
 
@@ -34,22 +38,31 @@ def seed_values(dial: Dial) -> list[float]:
     """Across the range, closer near its start, and the model's own. Short decimals keep the algebra quick."""
     digits = 3 + max(0, round(np.log10(max(abs(dial.low), abs(dial.high)) / dial.width) + 1))
     values = [float(f"{dial.low + share * dial.width:.{digits}g}") for share in _SHARES]
-    return [*([dial.current] if dial.current and dial.low < dial.current < dial.high else []), *values]
+    own = [dial.current, float(f"{dial.current / 7:.3g}")] if dial.current else []
+    return [value for value in dict.fromkeys([*own[:1], *values, *own[1:]]) if dial.low < value < dial.high]
 
 
 def find_seeds(dial: Dial, values: Sequence[float], budget: float) -> Seeds:
     require_sizes(dial.system)
     models = {value: with_numbers(dial.definition, {dial.name: value}) for value in values}
+    exact: dict[float, list[Rest]] = {}
     if len(dial.system.kept) <= MOST_FOR_ELIMINATION:
-        try:
-            return Seeds(within(budget, _exact, models), are_all=True)
-        except (NotExact, OutOfTime):
-            pass
-    chosen = values if len(dial.system.kept) <= _MOST_FOR_EVERY_SEARCH else values[::-4]
-    return Seeds(
-        {value: searched_rests(steady_system(models[value]), brief=True) for value in chosen}, are_all=False
-    )
+        with suppress(NotExact, OutOfTime):
+            exact = within(budget, _exact, models, budget)
+    left = [value for value in values if value not in exact]
+    if len(exact) >= _ENOUGH:
+        left = []
+    elif len(dial.system.kept) > _MOST_FOR_EVERY_SEARCH:
+        left = left[: _ENOUGH - 1]
+    searched = {value: searched_rests(steady_system(models[value]), brief=True) for value in left}
+    return Seeds(exact | searched, are_all=not searched)
 
 
-def _exact(models: dict[float, Definition]) -> dict[float, list[Rest]]:
-    return {value: exact_rests(model, judge=False) for value, model in models.items()}
+def _exact(models: dict[float, Definition], budget: float) -> dict[float, list[Rest]]:
+    """As many as the budget is likely to allow."""
+    found, start = {}, time.process_time()
+    for value, model in models.items():
+        found[value] = exact_rests(model, judge=False)
+        if (time.process_time() - start) * (1 + 2 / len(found)) > budget:
+            break
+    return found

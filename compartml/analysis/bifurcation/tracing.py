@@ -7,13 +7,14 @@ from enum import Enum, auto
 
 import numpy as np
 
-from compartml.analysis.bifurcation.curve import Node
+from compartml.analysis.bifurcation.curve import KINK, Node
 
 _LONGEST_STEP = 0.5
 _SHORTEST_STEP = 1e-8
 _LEAST_COSINE = 0.98
 _MOST_NODES = 4000
-_STALLED = 1e-7
+_STALLED = 1e-6
+_MOST_E_FOLDS = 120
 _PAST_A_CORNER = 1e-6
 
 
@@ -104,12 +105,18 @@ def _step(here: Node, length: float) -> Node | None:
             node.position[-1] = edge
     if node is None or node.tangent @ here.tangent < _LEAST_COSINE:
         return None
-    return node if np.linalg.norm(node.position - guess) <= 0.15 * length + 1e-9 else None
+    # The chord of a smooth curve lies midway between its tangents; after a jump to another branch, not so.
+    chord, turn = node.position - here.position, np.linalg.norm(node.tangent - here.tangent)
+    skew = chord - np.linalg.norm(chord) * (node.tangent + here.tangent) / np.linalg.norm(
+        node.tangent + here.tangent
+    )
+    return node if np.linalg.norm(skew) <= (turn / 4 + KINK) * np.linalg.norm(chord) + 1e-11 else None
 
 
 def _round_corner(here: Node) -> Node | None:
-    """At a switch in the rates, the curve goes on along the tangent of the other side, one way or the other."""
+    """At a switch in the rates, the curve goes on along the other side's tangent, one way or the other."""
     curve = here.curve
+    curve.corners.append(here.position)
     beyond = curve.tangent_near(here.position + _PAST_A_CORNER * here.tangent, here.tangent)
     for heading in (beyond, -beyond):
         node = curve.corrected(here.position + 10 * _PAST_A_CORNER * heading, heading)
@@ -119,9 +126,11 @@ def _round_corner(here: Node) -> Node | None:
 
 
 def _has_stalled(nodes: list[Node]) -> bool:
-    if len(nodes) < 3:
+    """Whether all has stopped changing but the compartments that fall to zero, or grow, by whole powers."""
+    if np.abs(nodes[-1].position[:-1]).max(initial=0) > _MOST_E_FOLDS:
+        return True
+    if len(nodes) < 3 or np.abs(nodes[-1].position - nodes[-3].position).max() < _LONGEST_STEP:
         return False
-    earlier, _, latest = paces = [abs(node.tangent[-1]) for node in nodes[-3:]]
-    is_long = np.abs(nodes[-1].position - nodes[-3].position).max() > _LONGEST_STEP
-    is_extreme = np.abs(nodes[-1].position[:-1]).max(initial=0) > 120
-    return bool(is_extreme or (is_long and max(paces) < _STALLED and latest <= earlier))
+    paces = np.abs([node.tangent for node in nodes[-3:]])
+    is_still = paces.max(axis=0) < _STALLED
+    return bool(is_still[-1] and (is_still | (paces[-1] > 0.02)).all() and paces[-1, -1] <= paces[0, -1])

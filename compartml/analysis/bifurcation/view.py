@@ -19,55 +19,46 @@ from compartml.render.document import (
 )
 from compartml.render.numbers import format_number, rounded
 
+_KINDS = {"hopf": "Hopf", "branch": "branch point"}
+_DIRECTIONS = {
+    "forward": "The first is negative, so the bifurcation is forward: the new branch starts on that side.",
+    "backward": "The first is positive, so the bifurcation is backward: the new branch starts on the other "
+    "side, and is unstable.",
+}
+_CYCLES = {
+    "supercritical": "As it is negative, small cycles grow on the side where the pair is unstable.",
+    "subcritical": "As it is positive, the small cycles are unstable, and solutions may jump far here.",
+    None: "So it does not tell whether they attract.",
+}
+
 
 def bifurcation_document(result: Bifurcation) -> Document:
-    low, high = map(format_number, result.range)
-    count = len(result.points)
-    found = {0: "there is no special point.", 1: "there is one special point."}.get(
-        count, f"there are {count} special points."
-    )
-    blocks: list[Block] = [Paragraph(("For ", Name(result.parameter), f" from {low} to {high}, {found}"))]
-    if result.points:
-        header: list[Line] = [
-            "point",
-            Name(result.parameter),
-            Name("R0"),
-            "on branch",
-            *map(Name, result._telling),
-        ]
-        rows = [
-            [
-                _title(point),
-                point.value,
-                point.R0,
-                point.branch,
-                *(_summed(point, name) for name in result._telling),
-            ]
-            for point in result.points
-        ]
-        blocks.append(Table(header, rows))
-    blocks += [
-        Table(("branch", "from", "to", "stability"), list(_stretches(result))),
-        Paragraph(result._method),
+    (low, high), count = map(format_number, result.range), len(result.points)
+    found = f"are {count} special points" if count > 1 else f"is {'one' if count else 'no'} special point"
+    blocks: list[Block] = [
+        Paragraph(("For ", Name(result.parameter), f" from {low} to {high}, there {found}."))
     ]
-    for point in result.points:
-        if point.kind in ("transcritical", "hopf"):
-            blocks.append(
-                Heading(
-                    f"{point.kind.capitalize()} point at {result.parameter} = {format_number(point.value)}", 2
-                )
-            )
-            blocks += _hopf(result, point) if point.kind == "hopf" else _transcritical(result, point)
+    if result.points:
+        header: list[Line] = ["Point", Name(result.parameter), Name("R0"), "On branch"]
+        blocks.append(Table([*header, *map(Name, result._telling)], [_row(result, p) for p in result.points]))
+    blocks.append(Table(("Branch", "From", "To", "Stability"), list(_stretches(result))))
+    blocks.append(Paragraph(result._method))
+    for point in (point for point in result.points if point.kind in ("transcritical", "hopf")):
+        blocks.append(
+            Heading((f"{point.kind.capitalize()} point at ", Name(result.parameter), " = ", point.value), 2)
+        )
+        blocks += _hopf(result, point) if point.kind == "hopf" else _transcritical(point)
     return [*blocks, *map(Caveat, result.caveats)]
 
 
-def _title(point: SpecialPoint) -> str:
-    kind = {"hopf": "Hopf", "branch": "branch point"}.get(point.kind, point.kind)
-    return ", ".join(filter(None, (kind, point.direction, point.criticality)))
-
-
-def _summed(point: SpecialPoint, name: str) -> float:
-    return sum(value for element, value in point.state.items() if element.partition("[")[0] == name)
+def _row(result: Bifurcation, point: SpecialPoint) -> list[Line]:
+    title = ", ".join(filter(None, (_KINDS.get(point.kind, point.kind), point.direction, point.criticality)))
+    if point.invader not in (None, "infection"):
+        title += f" ({point.invader})"
+    sums = (
+        sum(x for key, x in point.state.items() if key.partition("[")[0] == name) for name in result._telling
+    )
+    return [title, point.value, point.R0, point.branch, *sums]
 
 
 def _stretches(result: Bifurcation) -> Iterator[list[Line]]:
@@ -77,24 +68,23 @@ def _stretches(result: Bifurcation) -> Iterator[list[Line]]:
             yield [None if place else branch.name, values[0], values[-1], STABILITY[stable]]
 
 
-def _transcritical(result: Bifurcation, point: SpecialPoint) -> Iterator[Block]:
-    who = "The infection" if point.invader == "infection" else f"`{point.invader}`"
-    side = "above" if (point.b or 0) > 0 else "below"
-    meaning = {
-        "forward": "As a < 0, the bifurcation is forward: the new branch starts on that side.",
-        "backward": "As a > 0, the bifurcation is backward: the new branch starts on the other side, unstable.",
-    }.get(point.direction or "", "")
+def _transcritical(point: SpecialPoint) -> Iterator[Block]:
+    who = "the infection" if point.invader == "infection" else point.invader
     yield Paragraph(
-        f"{who} can invade `{point.branch}` {side} this value. The coefficients of Castillo-Chavez and Song are"
+        f"{'Above' if (point.b or 0) > 0 else 'Below'} this value, {who} can invade "
+        f'the "{point.branch}" state. '
+        "The two coefficients of Castillo-Chavez and Song are"
     )
-    yield Equations([("a", point.a), ("b", point.b)])
-    backward = point._backward
+    yield Equations([(Name("a"), point.a), (Name("b"), point.b)])
+    if point.direction is None:
+        return
+    meaning, backward = _DIRECTIONS[point.direction], point._backward
     if backward is None:
-        yield from [Paragraph(meaning)] if meaning else ()
+        yield Paragraph(meaning)
     elif not backward.condition.free_symbols:
         yield Paragraph(f"{meaning} It is {point.direction} for all values of the parameters.")
     else:
-        yield Paragraph(f"{meaning} In general it is backward exactly if, at the threshold,")
+        yield Paragraph(f"{meaning} It is backward exactly if the parameters, at the threshold, satisfy")
         yield Equations([(Math(backward.condition),)])
         if backward.abbreviations:
             yield Paragraph("where")
@@ -104,15 +94,10 @@ def _transcritical(result: Bifurcation, point: SpecialPoint) -> Iterator[Block]:
 def _hopf(result: Bifurcation, point: SpecialPoint) -> Iterator[Block]:
     unit = result._definition.time_unit
     period = format_number(point.period or 0) + (f" {unit}s" if unit else "")
-    meaning = {
-        "supercritical": "It is negative, so small cycles grow on the side where this pair of eigenvalues is unstable.",
-        "subcritical": "It is positive, so the small cycles are unstable, and solutions may jump far at this point.",
-    }.get(point.criticality or "", "So it does not tell whether they attract.")
+    opening = (
+        f"A complex pair of eigenvalues crosses the axis, and cycles are born with a period of {period}."
+    )
     coefficient = rounded(point.lyapunov or 0.0, 4)
     yield Paragraph(
-        (
-            f"Cycles are born here with a period of {period}. The first Lyapunov coefficient is ",
-            coefficient,
-            f". {meaning}",
-        )
+        (f"{opening} The first Lyapunov coefficient is ", coefficient, f". {_CYCLES[point.criticality]}")
     )

@@ -42,7 +42,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Factor:
-    """x^n + a_1 x^(n-1) + ... + a_n, whose roots all have negative real parts exactly if the conditions hold."""
+    """x^n + a_1 x^(n-1) + ... + a_n. Its roots have negative real parts exactly if the conditions hold."""
 
     names: tuple[sympy.Symbol, ...]
     values: tuple[float, ...]
@@ -57,7 +57,7 @@ class Factor:
 def factors_at(
     names: Notation, formulas: Sequence[Sequence[sympy.Expr]], state: Floats, eigenvalues: Sequence[complex]
 ) -> tuple[Factor, ...]:
-    """A formula counts if its roots are among the eigenvalues. Those left over make one factor, in numbers."""
+    """A formula counts if its roots are among the eigenvalues. The rest make one factor, in numbers."""
     point, left, factors = names.point(state), np.array(eigenvalues), []
     for each in formulas:
         values, unmatched = [value_at(formula, point) for formula in each], left
@@ -171,7 +171,7 @@ def _jacobian(names: Notation, state: Mapping[str, sympy.Expr], point: Point) ->
 
 
 def sums_of(names: Notation) -> dict[int, dict[int, sympy.Expr]]:
-    """The weights of each conserved total, and of each population that has no part in one, by first member."""
+    """The weights of each conserved total, and of each population that is in none, by first member."""
     system = names.system
     sums = dict(zip(system.totals.pivots.tolist(), names.weights, strict=True))
     for population in system.definition.populations:

@@ -8,7 +8,8 @@ from dataclasses import replace
 import flint
 import numpy as np
 
-from compartml.analysis.equilibria.elimination import Case, TooWide, solved_cases
+from compartml.analysis.equilibria.cases import Case
+from compartml.analysis.equilibria.elimination import TooWide, solved_cases
 from compartml.analysis.equilibria.families import Family
 from compartml.analysis.equilibria.pieces import Piece, polynomial_pieces, with_forces
 from compartml.analysis.equilibria.points import Point, is_isolated, non_negative_points

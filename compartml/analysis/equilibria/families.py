@@ -10,8 +10,9 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
+import sympy
 
-from compartml.analysis.equilibria.elimination import Case, Step
+from compartml.analysis.equilibria.cases import Case, Step
 from compartml.analysis.equilibria.pieces import NotExact, Piece
 from compartml.analysis.equilibria.points import Point
 from compartml.analysis.equilibria.polynomials import Polynomial, common_sign, positive_roots, precision
@@ -37,12 +38,12 @@ class Family:
         self._guards = [(case.solved(guard), side) for guard, side in piece.guards if side]
 
     def _at(self, polynomial: Polynomial, values: Sequence[Fraction]) -> Fraction:
-        terms = polynomial.terms()
         pairs = list(zip(self.case.unknowns, values, strict=True))
-        return sum(
-            (int(size) * math.prod(x ** int(powers[k]) for k, x in pairs) for powers, size in terms),
-            Fraction(),
+        terms = (
+            int(size) * math.prod(x ** int(powers[k]) for k, x in pairs)
+            for powers, size in polynomial.terms()
         )
+        return Fraction(sum(terms))
 
     def _state(self, values: Sequence[Fraction]) -> Floats | None:
         """None where it is not an equilibrium of this case."""
@@ -57,7 +58,7 @@ class Family:
 
     @cached_property
     def _stretches(self) -> list[tuple[Interval, Fraction]]:
-        """Of a curve: the feasible intervals between the roots of all that can change sign, and a point of each."""
+        """Of a curve: the feasible intervals between all changes of sign, and a point of each."""
         ratios = (*self.coordinates, *(guard for guard, _ in self._guards))
         parts = [
             *self.case.nonzero,
@@ -125,7 +126,9 @@ class Family:
         system = self.piece.system
         names = system.model.states
         pairs = zip(system.kept, self.coordinates, strict=True)
-        relations = {names[k]: self.piece.field.expression(x) for k, x in pairs if k not in self._free}
+        relations = {
+            names[k]: _readable(self.piece.field.expression(x)) for k, x in pairs if k not in self._free
+        }
         free = tuple(names[k] for k in sorted(self._free))
         if self.dimension > 1:
             return Continuum(self.dimension, free, relations)
@@ -143,6 +146,11 @@ class Family:
             whole.reduced(whole.rates.by_state(state[system.kept], system.constants))
         )
         return bool((values[np.argsort(np.abs(values))[1:]].real < 0).all())
+
+
+def _readable(formula: sympy.Expr) -> sympy.Expr:
+    """With decimals in place of long fractions."""
+    return formula.xreplace({x: sympy.Float(float(x)) for x in formula.atoms(sympy.Rational) if x.q > 1000})
 
 
 def _where(holds: Callable[[float], bool], interval: Interval) -> list[Interval]:

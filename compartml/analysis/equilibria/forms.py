@@ -32,7 +32,7 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class Form:
-    """One kind of equilibrium for general parameters; `members` are those that it gives at the model's values.
+    """One kind of equilibrium for general parameters. It gives the `members` at the model's values.
 
     Each formula of `state` may hold the compartments before it. With a `polynomial`, the one `free`
     compartment is its root. `signs` are those of its coefficients at the model's values, once any factor

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from compartml.analysis.equilibria.elimination import Case, solved_cases
+from compartml.analysis.equilibria.cases import Case
+from compartml.analysis.equilibria.elimination import solved_cases
 from compartml.analysis.equilibria.naming import main_compartment
 from compartml.analysis.equilibria.notation import Notation
 from compartml.analysis.equilibria.pieces import limit_at_zero
@@ -34,7 +35,7 @@ _MOST_TERMS = 4000
 @dataclass(frozen=True)
 class FaceSolution:
     """Each formula of `state` is in the parameters and the compartments before it. If there is a
-    `polynomial`, highest power first, the one `free` compartment is its root; otherwise each has any value."""
+    `polynomial`, highest power first, the one `free` compartment is its root; else each has any value."""
 
     state: Mapping[str, sympy.Expr]
     free: tuple[sympy.Symbol, ...] = ()

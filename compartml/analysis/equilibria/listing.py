@@ -67,7 +67,7 @@ def setting_caveats(system: SteadySystem, definition: Definition, at: float | No
     elif definition.events:
         yield "Events are left out: these are the equilibria of the rates alone."
     if tallies := [system.model.states[k] for k in np.setdiff1d(np.arange(system.size), system.kept)]:
-        yield f"No rate depends on {listed(tallies)}, which may go on counting while all else rests, and has no value here."
+        yield f"No rate depends on {listed(tallies)}: a tally may grow while all else rests, so has no value."
 
 
 def state_by_name(system: SteadySystem, state: np.ndarray) -> dict[str, float]:
@@ -113,13 +113,16 @@ def _caveats(equilibria: Sequence[Equilibrium], doubt: str | None) -> Iterator[s
         yield f"There may be more equilibria: these come from a numeric search, because {doubt}."
     for each in equilibria:
         if not each.residual < LARGEST_RESIDUAL:
-            yield f"In floating point, the rates at `{each.name}` do not vanish: the residual is {each.residual:.2g}."
+            yield f"Once rounded, the {each.name} state has a large residual: {each.residual:.2g}."
+        sizes = np.abs(each.eigenvalues)
+        if doubt and not each.continuum and len(sizes) and sizes.min() <= 1e-13 * sizes.max():
+            yield f"The {each.name} state has a zero eigenvalue, and may be one of a continuum."
         if each.stable is None and not each.continuum:
             cause = "an eigenvalue has a real part of zero, or too near it to tell"
             if not each.eigenvalues:
-                cause = "the rates have no derivative there, or the model is too large for its eigenvalues"
-            yield f"The stability of `{each.name}` is undecided: {cause}."
+                cause = "the rates have no derivative there"
+            yield f"The stability of the {each.name} state is undecided: {cause}."
     if equilibria and all(each.stable is False and not each.continuum for each in equilibria):
-        yield "No equilibrium here is stable, so solutions may cycle or grow for ever. `simulate` shows which."
+        yield "None of these is stable, so solutions may cycle or grow for ever. `simulate` shows which."
     if not equilibria:
-        yield "Some compartment may grow for ever. Balance births and deaths, or write the model in fractions."
+        yield "A compartment may grow for ever. Balance births and deaths, or write the model in fractions."

@@ -11,7 +11,7 @@ from compartml.language.definition import Definition
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 
-KINDS = ("disease-free", "one strain", "coexistence", "endemic", "extinction")
+KINDS = ("disease-free", "one strain", "coexistence", "endemic", "equilibrium", "extinction")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ def title_of(definition: Definition, state: Floats) -> Title:
         name for name in definition.populations if not state[model.indices(definition.members(name))].any()
     ]
     lacking = "".join(f", no {population}" for population in gone)
+    if not definition.infected:
+        return Title("equilibrium" + lacking, "equilibrium")
     if not state[model.infected].any():
         return Title("disease-free" + lacking, "disease-free")
     if len(definition.strains) < 2 or not strains:
@@ -60,14 +62,14 @@ def numbered(names: Sequence[str]) -> list[str]:
 def main_compartment(system: SteadySystem, among: Sequence[int]) -> int:
     """The one that a paper would solve for and draw: infectious, in the first population, and called I."""
     model, owners = system.model, _owners(system.definition)
-    gains = model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3).any(axis=0)
+    gains = model.new_infections.by_state(~system.is_infected * 1.0, system.constants + 1e-3)
     populations = list(system.definition.populations)
 
     def demerit(k: int) -> tuple[bool, bool, int, bool, bool]:
         name = model.states[k].partition("[")[0]
         population = system.definition.compartments[name].population
         rank = populations.index(population) if population else len(populations)
-        return not system.is_infected[k], owners[name] > 1, rank, not gains[k], name[0] not in "Ii"
+        return not system.is_infected[k], owners[name] > 1, rank, not gains[:, k].any(), name[0] not in "Ii"
 
     return min(among, key=demerit, default=-1)
 

@@ -54,7 +54,7 @@ def _step(face: Face, x: Floats, constants: Floats, levels: Floats, singular: bo
 
 
 def _as_log_ratio(face: Face, x: Floats, jacobian: Floats, imbalance: Floats) -> Floats:
-    """`gain * log(gain / loss)` for `gain - loss`: alike near rest, and nearly linear in logarithms far from it."""
+    """`gain * log(gain / loss)` for `gain - loss`: alike near rest, and more nearly linear far from it."""
     loss = -np.diagonal(jacobian, axis1=1, axis2=2) * x
     gain = imbalance + loss
     pivots = face.totals.pivots

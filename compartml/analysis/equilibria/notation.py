@@ -89,7 +89,8 @@ class Notation:
     @cached_property
     def exits(self) -> dict[int, tuple[sympy.Symbol, sympy.Expr]]:
         """For a compartment that is left at a sum of constant rates, a name for the sum, as papers use."""
-        symbols, names, letter = set(self.states.values()), {}, self.letter("kKgh")
+        symbols, letter = set(self.states.values()), self.letter("kKgh")
+        names: dict[sympy.Expr, sympy.Symbol] = {}
         found = {}
         for k, x in self.states.items():
             shares = (term / x for term in sympy.Add.make_args(self.model.equations[x.name]))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import sympy
 from sympy.core.relational import Relational
 
-from compartml.analysis.equilibria.elimination import Case
+from compartml.analysis.equilibria.cases import Case
 from compartml.analysis.equilibria.polynomials import Polynomial, common_sign, irreducible_factors, variables
 from compartml.analysis.equilibria.sums import combination, dependencies, population_sums, with_linear_sums
 from compartml.analysis.equilibria.system import SteadySystem
@@ -106,7 +106,7 @@ def _exact_weights(system: SteadySystem, field: Field, rates: list[Ratio]) -> li
 
 
 def with_forces(piece: Piece) -> Forced | None:
-    """Given the forces, the rates are mostly linear. None unless each force is non-negative wherever the rates
+    """Given the forces, the rates are mostly linear. None unless each is non-negative wherever the rates
     are defined, as an unknown must be."""
     field, model = piece.field, symbolic_model(piece.system.definition)
     rates = derivatives(piece.system.definition)

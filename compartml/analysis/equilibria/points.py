@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import flint
 
-from compartml.analysis.equilibria.elimination import Case
+from compartml.analysis.equilibria.cases import Case
 from compartml.analysis.equilibria.polynomials import (
     Ball,
     Polynomial,

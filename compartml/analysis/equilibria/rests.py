@@ -13,7 +13,6 @@ from compartml.analysis.equilibria.system import Face, SteadySystem
 from compartml.analysis.reproduction import matrices
 from compartml.symbolic.function import Floats
 
-_MOST_FOR_EIGENVALUES = 1500
 Interval = tuple[float, float]
 
 
@@ -45,8 +44,6 @@ class Rest:
 def stability_within(face: Face, state: Floats) -> Stability:
     """Against disturbances of the compartments of this face only."""
     constants = face.system.constants
-    if len(face.present) > _MOST_FOR_EIGENVALUES:
-        return Stability(None)
 
     def jacobian(at: Floats) -> Floats:
         return face.reduced(matrices.dense(matrices.jacobian(face.rates, at[face.present], constants)))
@@ -76,11 +73,11 @@ def stability_of(system: SteadySystem, rest: Rest) -> Stability:
     whole = system.face(system.kept)
     if rest.is_smooth:
         found = stability_within(whole, rest.state)
-        if found.eigenvalues or not 0 < len(whole.unbound) <= _MOST_FOR_EIGENVALUES:
+        if found.eigenvalues or not len(whole.unbound):
             return found
     # Growth within a face on which the rates are smooth still shows that the state is unstable.
     is_extinct = not np.isfinite(system.model.rhs(rest.state, system.constants)).all()
-    healthy = system.closure(k for k in system.kept if rest.state[k] > 0 or not system.is_infected[k])
+    healthy = system.closure(system.kept[(rest.state > 0)[system.kept] | ~system.is_infected[system.kept]])
     if not (is_extinct and system.has_derivative(rest.state, system.constants)):
         return Stability(None)
     return Stability(

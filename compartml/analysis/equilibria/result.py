@@ -29,7 +29,7 @@ class Total:
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """`stable` is None where the eigenvalues do not decide. For a continuum, `state` is one of its members."""
+    """`stable` is None where the eigenvalues do not decide. For a continuum, `state` is one member."""
 
     name: str
     kind: str

@@ -30,12 +30,34 @@ def searched_rests(system: SteadySystem, absent: Sequence[int] = (), brief: bool
     candidates = [*_disease_free(system), *(state for face in faces for state in _newton_ends(face, brief))]
     if faces and (not brief or len(system.kept) > _MOST_WITHOUT_SETTLING):
         candidates += _settled(max(faces, key=lambda face: len(face.present)))
-    rests: list[Rest] = []
+    rests = _with_new(system, [], candidates)
+    beside = (
+        state for rest in rests if not rest.continuum for face in faces for state in _beside(face, rest.state)
+    )
+    return _without_edges(system, _with_new(system, rests, list(beside)))
+
+
+def _with_new(system: SteadySystem, known: list[Rest], candidates: list[Floats]) -> list[Rest]:
+    rests = list(known)
     for state in candidates:
         is_new = not any(np.allclose(state, rest.state, rtol=1e-7, atol=0) for rest in rests)
         if is_new and not any(_takes_in(system, rest, state) for rest in rests if rest.continuum):
             rests += _checked(system, state)
-    return _without_edges(system, rests)
+    return rests
+
+
+def _beside(face: Face, state: Floats) -> list[Floats]:
+    """A state that seems isolated may be the edge of a continuum on a larger face, if singular there."""
+    x, given = state[face.present], (face.system.constants, face.system.levels)
+    if np.count_nonzero(x) < np.count_nonzero(state) or x.all() or len(x) > matrices.MOST_DENSE:
+        return []
+    values = np.abs(matrices.eigenvalues(face.reduced(face.rates.by_state(x, given[0]))))
+    if not values.min(initial=np.inf) <= _SINGULAR * values.max(initial=0):
+        return []
+    end = positive_equilibria(face, np.where(x > 0, x, 1e-3 * (x.max() or 1.0))[None], *given, singular=True)[
+        0
+    ]
+    return [] if np.isnan(end).any() else [face.whole(end)]
 
 
 def _checked(system: SteadySystem, state: Floats) -> list[Rest]:

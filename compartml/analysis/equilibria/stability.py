@@ -77,7 +77,7 @@ def _eigenvalues(block: flint.arb_mat, scale: float) -> tuple[complex, ...]:
 
 
 def judged_stability(jacobian: Floats, error: Floats | float = 0.0) -> Stability:
-    """An eigenvalue counts only if it is further from the axis than the `error` in the entries can move it."""
+    """An eigenvalue counts only if it is further from the axis than the entries' `error` can move it."""
     slack = np.broadcast_to(np.abs(error), jacobian.shape)
     blocks = (np.ix_(block, block) for block in matrices.blocks(jacobian != 0))
     return _joined(_judged_block(jacobian[block], slack[block]) for block in blocks)

@@ -20,7 +20,7 @@ def combination(field: Field, weights: Iterable[sympy.Expr], ratios: Iterable[Ra
 def population_sums(
     system: SteadySystem, field: Field, place: Mapping[int, int], rates: Mapping[int, Ratio]
 ) -> dict[int, Ratio]:
-    """A population's sum, in which infection cancels, by the state whose more involved rate it can replace."""
+    """A population's sum, in which infection cancels, by the state whose longer rate it can replace."""
     sums = {}
     for members in _summed_groups(system, place, rates):
         total = sum((rates[k] for k in members), field.zero)
@@ -34,7 +34,8 @@ def _summed_groups(
 ) -> list[list[int]]:
     """The populations; and of the compartments in none, those whose sum is a denominator, then the rest."""
     declared = (
-        system.model.indices(system.definition.members(name)) for name in system.definition.populations
+        system.model.indices(system.definition.members(name)).tolist()
+        for name in system.definition.populations
     )
     divisors = (
         f for rate in rates.values() for f in irreducible_factors(rate.bottom) if f.total_degree() == 1

@@ -101,7 +101,7 @@ def _forms(
 def _known_part(
     names: Notation, each: Equilibrium, state: Floats, forms: Sequence[Form]
 ) -> dict[str, sympy.Expr]:
-    """The closed form where nobody is infected. Elsewhere it is shorter to let compartments keep their names."""
+    """The closed form where nobody is infected. Elsewhere, compartments keep their names, to be short."""
     empty = {x.name: sympy.S.Zero for k, x in names.states.items() if state[k] == 0}
     if each.continuum:
         return {name: zero for name, zero in empty.items() if each.continuum.relations.get(name) == 0}

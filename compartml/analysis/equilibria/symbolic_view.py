@@ -28,7 +28,7 @@ from compartml.render.document import (
 from compartml.render.formulas import formula_text
 from compartml.symbolic.printing import to_expression
 
-_SIGNS = {1: "+", -1: "-", 0: "0", None: "depends"}
+_SIGNS = {1: "positive", -1: "negative", None: "depends"}
 
 
 def symbolic_facts(symbolic: Symbolic) -> dict[str, Any]:
@@ -108,8 +108,10 @@ def _form_blocks(form: Form, has_values: bool) -> Iterator[Block]:
     rows = [(Name(name), Math(x)) for name, x in form.state.items() if x != 0 and x != sympy.Symbol(name)]
     yield Equations(rows) if rows else Paragraph("All else is empty.")
     if has_values and form.members != (form.name,):
-        now = listed(form.members) or "none"
-        yield Paragraph(f"This is an equilibrium where nothing is negative. The model's values give {now}.")
+        now = ", ".join(form.members) or "none"
+        yield Paragraph(
+            f"This is an equilibrium where nothing is negative. At the model's values it gives {now}."
+        )
 
 
 def _polynomial_blocks(form: Form) -> Iterator[Block]:
@@ -117,14 +119,14 @@ def _polynomial_blocks(form: Form) -> Iterator[Block]:
     yield Equations([(Math(_polynomial([part.name for part in parts], form.free[0])), 0)])
     yield Equations([(Math(part.name), Math(part.formula)) for part in parts])
     if changes is None:
-        yield Table(("coefficient", "sign"), [(Math(part.name), _SIGNS[part.sign]) for part in parts])
+        yield Table(("Coefficient", "Sign"), [(Math(part.name), _SIGNS[part.sign]) for part in parts])
         yield Paragraph("The other compartments follow from each root:")
         return
     rows = [(Math(part.name), part.value, _SIGNS[part.sign]) for part in parts]
-    yield Table(("coefficient", "value", "sign in general"), rows)
+    yield Table(("Coefficient", "Value", "Sign in general"), rows)
     divided = "with the factors that have no positive root divided out, " * (len(form.signs) < len(parts))
     signs, counts = (
-        " ".join(_SIGNS[sign] for sign in form.signs),
+        " ".join("0+-"[sign] for sign in form.signs),
         " or ".join(map(str, range(changes, -1, -2))),
     )
     yield Paragraph(
@@ -159,7 +161,7 @@ def _characteristic_blocks(factors: Sequence[Factor], has_values: bool) -> Itera
             yield Paragraph(("The factor ", polynomial, " has no short formula, and is given in numbers."))
         yield _conditions(factor, has_values)
         if len(factor.values) > 4:
-            yield Paragraph((Name("Delta_k"), " is the leading minor of order k of the Hurwitz matrix."))
+            yield Paragraph((Name("Delta_k"), " is the Hurwitz determinant of order ", Name("k"), "."))
 
 
 def _conditions(factor: Factor, has_values: bool) -> Table:
@@ -167,4 +169,4 @@ def _conditions(factor: Factor, has_values: bool) -> Table:
     for each in factor.conditions:
         holds = "always" if each.always else each.value > 0 if has_values else "depends"
         rows.append([Math(sympy.Gt(each.expression, 0)), *[each.value] * has_values, holds])
-    return Table(["Routh-Hurwitz condition", *["value"] * has_values, "holds"], rows)
+    return Table(["Routh-Hurwitz condition", *["Value"] * has_values, "Holds"], rows)

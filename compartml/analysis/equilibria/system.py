@@ -22,7 +22,9 @@ from compartml.symbolic.numeric import numeric_model
 
 # Stands for zero, so that a share of an empty population has a value.
 NOTHING = 1e-100
+_MOST_COMPARTMENTS = 1500
 _MOST_FACES = 48
+_SAMPLES = 300
 _MOST_TRIED_SINGLY = 60
 
 
@@ -49,9 +51,14 @@ def steady_system(definition: Definition) -> SteadySystem:
 
 
 class SteadySystem:
-    """`kept` are all states but the tallies, such as deaths so far, which nothing reads and may never rest."""
+    """`kept` are all states but tallies, such as deaths so far, which nothing reads and may never rest."""
 
     def __init__(self, definition: Definition) -> None:
+        if len(definition.state_names) > _MOST_COMPARTMENTS:
+            raise AnalysisError(
+                f"Equilibria are found for models of up to {_MOST_COMPARTMENTS:,} compartments. "
+                "A long run of `simulate` shows where this one settles."
+            )
         self.definition = definition
         self.model = numeric_model(definition)
         self.size = len(self.model.states)
@@ -88,6 +95,7 @@ class SteadySystem:
 
     def faces(self, absent: Iterable[int] = (), constants: Floats | None = None) -> list[Face]:
         """Those that can hold an equilibrium, without the `absent`. If there are many, the extremes."""
+        constants = self.constants if constants is None else constants
         allowed = set(self.kept.tolist()).difference(absent)
         if self.size <= _MOST_TRIED_SINGLY:
             groups = [{state} for state in sorted(allowed)]
@@ -97,22 +105,23 @@ class SteadySystem:
             ]
         healthy = allowed.difference(self.model.infected)
         strains = (healthy.union(self.model.indices(names)) for names in self.definition.strains.values())
-        found = [self.closure(start, constants) for start in ((), healthy, *strains, allowed)]
-        found = [face for face in dict.fromkeys(found) if allowed.issuperset(face.present)]
-        for face in found:
+        starts = dict.fromkeys(self.closure(start, constants) for start in ((), healthy, *strains, allowed))
+        seen, pending = set(starts), [face for face in starts if allowed.issuperset(face.present)]
+        for face in pending:
             for group in groups:
-                if len(found) < _MOST_FACES and not group.issubset(face.present):
+                if len(pending) < _MOST_FACES and not group.issubset(face.present):
                     larger = self.closure(group.union(face.present), constants)
-                    if larger not in found and allowed.issuperset(larger.present):
-                        found.append(larger)
-        return [face for face in found if face.can_hold(self.levels)]
+                    if larger not in seen and allowed.issuperset(larger.present) and larger.is_fed(constants):
+                        pending.append(larger)
+                    seen.add(larger)
+        return [face for face in pending if face.can_hold(self.levels) and face.is_fed(constants)]
 
     def off_empty(self, states: Floats) -> Floats:
         """An empty population is taken as the limit of one in which nobody is infected."""
         return np.where((states == 0) & ~self.is_infected, NOTHING, states)
 
     def has_derivative(self, state: Floats, constants: Floats) -> bool:
-        """Among the uninfected, where a population is empty: the same from whichever side it is approached."""
+        """Among the uninfected, where a population is empty: the same from every side."""
         healthy = np.flatnonzero(~self.is_infected)
         sides = np.where(
             state == 0, self.off_empty(state) * np.random.default_rng(0).uniform(1, 9, (2, self.size)), state
@@ -173,6 +182,15 @@ class Face:
         if (np.abs(lacking @ levels) > 1e-12 * (np.abs(lacking) @ np.abs(levels))).any():
             return False
         return not ((self.totals.weights >= 0).all(axis=1) & (self.levels(levels) <= 0)).any()
+
+    def is_fed(self, constants: Floats) -> bool:
+        """False if some compartment shrinks at every one of many states, as it does with no inflow."""
+        draw, shape = np.random.default_rng(0), (_SAMPLES, len(self.present))
+        if shape[1] > _MOST_TRIED_SINGLY:
+            return True
+        spreads = np.resize([1.0, 3.0, 10.0], _SAMPLES)[:, None]
+        states = (self.system.initial.max() or 1.0) * 10 ** (spreads * draw.uniform(-1.5, 0.8, shape))
+        return not (self.rates(states, constants) < 0).all(axis=0).any()
 
     def whole(self, values: Floats) -> Floats:
         """With a zero for each compartment that is absent."""

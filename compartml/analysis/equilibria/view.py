@@ -81,8 +81,8 @@ def _tables(equilibria: Sequence[Equilibrium]) -> Iterator[Block]:
         [Name(name), *(_known(sum(each.state[x] for x in members)) for each in equilibria)]
         for name, members in groups.items()
     ]
-    rows.append(["stability", *(each.stability for each in equilibria)])
-    rows.append(["residual", *(rounded(each.residual, 1) for each in equilibria)])
+    rows.append(["Stability", *(each.stability for each in equilibria)])
+    rows.append(["Residual", *(rounded(each.residual, 1) for each in equilibria)])
     yield Table(
         ["", *header], rows, "Summed over the strata; `--json` has each." if len(groups) < len(names) else ""
     )
@@ -105,7 +105,7 @@ def _eigenvalue(value: complex) -> Line:
 
 
 def _continuum(name: str, continuum: Continuum) -> Iterator[Block]:
-    opening = f"`{name}` is one member of a continuum of dimension {continuum.dimension}"
+    opening = f"The {name} state above is one member of a continuum of dimension {continuum.dimension}"
     if not continuum.free:
         yield Paragraph(f"{opening}. Where a solution ends on it depends on the start.")
         return
@@ -131,7 +131,7 @@ def _between(intervals: Sequence[Interval]) -> str:
 
 
 def spectrum_figure(result: Equilibria) -> Figure:
-    """The axes are logarithmic away from zero, as demography is often a million times slower than infection."""
+    """The axes are logarithmic away from zero, as demography is often far slower than infection."""
     from compartml.render import plots
 
     values = [z for each in result for z in each.eigenvalues]
@@ -154,8 +154,14 @@ def spectrum_figure(result: Equilibria) -> Figure:
             (axes.yaxis, axes.set_yscale, [abs(z.imag) for z in values if z.imag]),
         ):
             if sizes and max(sizes) > 100 * min(sizes):
-                set_scale("symlog", linthresh=10 ** math.floor(math.log10(min(sizes))))
-                axis.get_major_locator().set_params(numticks=8)
+                low, high = math.floor(math.log10(min(sizes))), math.ceil(math.log10(max(sizes)))
+                stride = math.ceil((high - low + 1) / 4)
+                set_scale("symlog", linthresh=10.0**low, linscale=stride)
+                powers = [10.0**power for power in range(low, high + 1, stride)]
+                limits = axis.get_data_interval()
+                axis.set_ticks(
+                    [x for x in (0, *powers, *(-x for x in powers)) if 3 * limits[0] <= x <= 3 * limits[1]]
+                )
         axes.autoscale()
         axes.set(xlabel="Real part", ylabel="Imaginary part")
         plots.legend(figure)

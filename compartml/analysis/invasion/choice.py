@@ -11,13 +11,13 @@ from compartml.support.errors import AnalysisError
 def require_strains(definition: Definition) -> None:
     if len(definition.strains) < 2:
         raise AnalysisError(
-            "Invasion needs two strains or more, each declared as in `strain vivax: I2, V2`. For one infection, "
+            "Invasion needs two strains or more, declared as in `strain vivax: I2, V2`. For one infection, "
             "`threshold` with two `--vary` maps where it can spread."
         )
 
 
 def telling_ranges(definition: Definition) -> dict[str, tuple[float, float]]:
-    """For each of the first two strains, its own parameter of transmission, from zero to past its threshold."""
+    """For each of the first two strains, its own parameter of transmission, through its threshold."""
     require_strains(definition)
     definition, (first, second, *_) = autonomous(definition), definition.strains
     names = {

@@ -100,7 +100,7 @@ class _Plane:
         return numbers
 
     def slivers(self, places: Floats, states: Mapping[str, Floats], outcome: np.ndarray) -> dict[str, Floats]:
-        """Points of the outcomes that the grid has missed, by bisection where one winner gives way to another."""
+        """Points of outcomes that the grid has missed, by bisection where one winner borders another."""
         cells, flat = np.arange(outcome.size).reshape(outcome.shape), outcome.ravel()
         near = np.concatenate([cells[:, :-1].ravel(), cells[:-1].ravel()])
         far = np.concatenate([cells[:, 1:].ravel(), cells[1:].ravel()])

@@ -87,8 +87,8 @@ def _continued(values: Floats, r0: Mapping[str, Floats], invader: str, host: str
 def _exists(values: Floats, fine_r0: Floats, r0: Floats) -> np.ndarray:
     """Above the resident's threshold, and in the cells below it where the resident was found too."""
     lingers = ~np.isnan(values) & (r0 < 1)
-    beside = _finer(~np.isnan(values) * 1.0) > 0.5
-    return (fine_r0 > 1) | (beside & (_finer(lingers * 1.0) > 0))
+    beside = _finer(np.isfinite(values).astype(float)) > 0.5
+    return (fine_r0 > 1) | (beside & (_finer(lingers.astype(float)) > 0))
 
 
 def _finer(values: Floats) -> Floats:
@@ -122,5 +122,5 @@ def _on_axes(result: InvasionMap, grids: tuple[Floats, Floats], across: float, u
 def _mark_own(axes: Axes, result: InvasionMap, x: Floats, y: Floats) -> None:
     across, up = (np.nan if value is None else value for value in result._own)
     if result.x[0] <= across <= result.x[-1] and result.y[0] <= up <= result.y[-1]:
-        style = {"color": plots.INK, "markersize": 5, "clip_on": False, "label": "the model's values"}
-        axes.plot(*_on_axes(result, (x, y), across, up), "o", **style)
+        place = _on_axes(result, (x, y), across, up)
+        axes.plot(*place, "o", color=plots.INK, markersize=5, clip_on=False, label="the model's values")

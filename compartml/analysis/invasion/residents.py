@@ -30,7 +30,7 @@ def residents_on_grid(face: Face, constants: Floats, levels: Floats, shape: tupl
     cycles, cells = np.zeros(len(constants), bool), np.arange(len(constants)).reshape(shape)
 
     def attempt(rows: np.ndarray, starts: Floats, steps: int) -> np.ndarray:
-        """Keeps, for each row, the solution with most infected that is not a saddle. Gives the rows solved."""
+        """Keeps for each row the solution with most infected that is no saddle. Gives the rows solved."""
         ends = positive_equilibria(face, starts, constants[rows], levels[rows], steps=steps)
         order = np.argsort(ends[:, face.system.is_infected[face.present]].sum(axis=1))
         order = order[~np.isnan(ends[order]).any(axis=1)]

@@ -106,9 +106,9 @@ class InvasionMap(Result):
         rows += [[name, "a sliver", *map(_extent, places.T)] for name, places in self.slivers.items()]
         blocks: list[Block] = [
             Paragraph(f"What is left in the long run, on a grid of {len(self.x)} by {len(self.y)}:"),
-            Table(["outcome", "share", *map(Name, self.parameters)], rows),
+            Table(["Outcome", "Share", *map(Name, self.parameters)], rows),
             Paragraph(
-                "A strain wins where no other can invade its equilibrium, and the strains coexist where every "
+                "A strain wins where no other can invade its equilibrium, and strains coexist where every "
                 'such equilibrium can be invaded. With "or", the start decides. Coexistence that no rare '
                 "invader can reach does not show here; `equilibria` lists it."
             ),
