@@ -196,4 +196,6 @@ if __name__ == "__main__":
     heyoka.llvm_state.set_diskcache_enabled(False)
     with tempfile.TemporaryDirectory() as os.environ["COMPARTML_CACHE"]:
         for part in sys.argv[1:] or PARTS:
+            began = time.perf_counter()
             PARTS[part]()
+            print(f"({part} took {time.perf_counter() - began:.0f} s)", file=sys.stderr)

@@ -8,6 +8,7 @@ import numpy as np
 from compartml.support.errors import SolverError
 
 TARGET = 1e-8
+_LOOSEST = 1.1e-6
 _NEAR_ZERO = 1e-3
 
 
@@ -29,7 +30,7 @@ def peak_error(values, reference):
 def tuned(contender, reference, error=pointwise_error):
     """The loosest tolerance that meets the target; None if none does."""
     probe = contender.probe or contender.at
-    for tolerance in contender.tolerances:
+    for tolerance in (found for found in contender.tolerances if found <= _LOOSEST):
         with contextlib.suppress(RuntimeError, SolverError):
             if error(probe(tolerance)(), reference) <= TARGET:
                 return tolerance

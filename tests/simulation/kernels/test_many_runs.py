@@ -8,6 +8,13 @@ from compartml.simulation.solving import ensemble
 from tests.simulation.kernels.cases import DELICATE, TIMED, TRIGGERED, model
 
 TIMES = np.linspace(0, 10, 21)
+LOGISTIC = """
+compartment x
+parameter r = 1
+x' = r * x * (1 - x)
+initial x = 0.1
+output born = incidence(r * x)
+"""
 
 
 def runs(text, times, varied, threads=1, **options):
@@ -61,9 +68,8 @@ def test_the_taylor_method_in_lanes(lanes, monkeypatch):
         if shutil.which("cc") is None:
             pytest.skip("needs the system's compiler")
         monkeypatch.setenv("CC", "cc -DCOMPARTML_ONE_LANE")
-    text = "compartment x\nparameter r = 1\nx' = r * x * (1 - x)\ninitial x = 0.1\noutput born = incidence(r * x)"
     r = np.geomspace(0.1, 1e5, 19)
-    result = ensemble(compartml.parse(text)._definition, TIMES, {"r": r}, backend="c", max_steps=2000)
+    result = ensemble(compartml.parse(LOGISTIC)._definition, TIMES, {"r": r}, backend="c", max_steps=2000)
     exponent = np.outer(r, TIMES)
     assert result["x"] == pytest.approx(1 / (1 + 9 * np.exp(-exponent)), rel=1e-7)
     assert result["born"][:, 1:] == pytest.approx(np.diff(np.logaddexp(exponent, np.log(9))), rel=1e-7)
