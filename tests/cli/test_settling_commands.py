@@ -44,6 +44,7 @@ def test_bifurcate_as_json_and_as_a_table(tmp_path):
 def test_invasion_for_people(tmp_path):
     words = ("--vary", "beta_1=0:0.003:9", "--vary", "beta_2=0:0.002:7", "--against", "R0")
     text = run("invasion", "handari2023", *words, "--plot", tmp_path / "map.png").stdout
+    assert "1.30935" in text and "beta_3" in text
     assert "9 by 7" in text and "coexistence" in text and (tmp_path / "map.png").exists()
 
 

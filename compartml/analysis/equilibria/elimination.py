@@ -112,8 +112,11 @@ def _best_pivot(case: Case) -> tuple[Polynomial, int] | None:
             lead = shape.derivative(variable)
             swell = sum(int(powers[variable]) for powers in degrees) * max(shape.total_degree() - 1, 0)
             is_last = variable in case.kept and not own <= case.kept
+            # In a formula, a divisor such as `s - 1` would exclude values that are nothing special.
+            may_vanish = shape is not equation and not common_sign(equation.derivative(variable))
             cost = (
                 is_last,
+                may_vanish,
                 shape.total_degree(),
                 not common_sign(lead),
                 lead.total_degree(),
@@ -200,6 +203,9 @@ def _at_root(case: Case, chain: list[Polynomial], variable: int) -> list[Case]:
     if is_first_subresultant and degree(second, variable) > 1 and (keeps_lead(first) or keeps_lead(second)):
         # It is then their greatest common divisor, and there is no need to put it back into them.
         case = case.given_zero(instead_of=first).given_zero(instead_of=second)
+    if len(case.unknowns_in(shared)) == 1:
+        return [case.given_zero(shared)]
+    # Factoring it would take long, and only an equation in one unknown has to be irreducible.
     return [replace(case, equations=(*case.equations, shared))]
 
 

@@ -110,7 +110,7 @@ class Notation:
     def shortened(self, expression: sympy.Expr) -> sympy.Expr:
         """Fit to print, with the sums of rates under their names."""
         names = {rate: name for name, rate in self.abbreviations.items()}
-        return self.model.tidy(expression, names, self._early).xreplace(names)
+        return _without_leading_minus(self.model.tidy(expression, names, self._early).xreplace(names))
 
     @cached_property
     def _early(self) -> dict[sympy.Symbol, float]:
@@ -122,3 +122,12 @@ class Notation:
         point = parameter_point(self.system.definition) | {x: float(state[k]) for k, x in self.states.items()}
         named = {sympy.Symbol(written_name(name)): total for name, total in self.populations.items()}
         return point | {name: value_at(value, point) for name, value in (named | self.abbreviations).items()}
+
+
+def _without_leading_minus(product: sympy.Expr) -> sympy.Expr:
+    """`-x * (a - b)` as `x * (b - a)`."""
+    factors = list(product.args) if product.is_Mul and product.could_extract_minus_sign() else []
+    for place, factor in enumerate(factors):
+        if factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args):
+            return sympy.Mul(-1, *factors[:place], -factor, *factors[place + 1 :])
+    return product

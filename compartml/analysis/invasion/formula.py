@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import sympy
 
 from compartml.analysis.equilibria.formulas import closed_form
 from compartml.analysis.equilibria.notation import notation
-from compartml.analysis.invasion.numbers import resident_state
+from compartml.analysis.invasion.numbers import invasion_number, resident_state
 from compartml.analysis.reproduction.formula import radius_formula
 from compartml.analysis.reproduction.generation import strain_indices
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
+from compartml.symbolic.budget import within
+
+_BUDGET = 3.0
 
 
 def invasion_formula(definition: Definition, strain: str) -> sympy.Expr:
@@ -22,3 +27,23 @@ def invasion_formula(definition: Definition, strain: str) -> sympy.Expr:
         raise AnalysisError(f"The equilibrium that `{strain}` invades has no closed form: {error}.") from None
     infected = [definition.state_names[k] for k in strain_indices(definition, strain)]
     return radius_formula(definition, formulas, infected, names.point(state))
+
+
+@dataclass(frozen=True)
+class InvasionNumber:
+    """`reason` says why the value, or else the formula, is None."""
+
+    value: float | None
+    formula: sympy.Expr | None = None
+    reason: str | None = None
+
+
+def described_number(definition: Definition, strain: str) -> InvasionNumber:
+    """At the model's own values, with the formula if it comes within the budget."""
+    value = None
+    try:
+        resident_state(definition, strain)
+        value = invasion_number(definition, strain)
+        return InvasionNumber(value, within(_BUDGET, invasion_formula, definition, strain))
+    except AnalysisError as error:
+        return InvasionNumber(value, reason=str(error))

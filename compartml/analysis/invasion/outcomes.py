@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartml.analysis.bifurcation.dial import checked_range, value_now
+from compartml.analysis.bifurcation.dial import checked_range
 from compartml.analysis.equilibria.naming import strains_in
 from compartml.analysis.equilibria.newton import positive_equilibria
 from compartml.analysis.equilibria.system import Face, SteadySystem, autonomous, steady_system
@@ -60,7 +60,7 @@ def invasion_map(
         {pair: values.reshape(shape) for pair, values in invasion.items()},
         plane.slivers(places, states, outcomes_from(r0, invasion).reshape(shape)),
         tuple(_caveats(r0, residents)),
-        (value_now(definition, first), value_now(definition, second)),
+        definition,
     )
 
 

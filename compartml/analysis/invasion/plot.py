@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from compartml.analysis.bifurcation.dial import value_now
 from compartml.analysis.invasion.result import (
     COEXISTENCE,
     NO_INFECTION,
@@ -120,7 +121,8 @@ def _on_axes(result: InvasionMap, grids: tuple[Floats, Floats], across: float, u
 
 
 def _mark_own(axes: Axes, result: InvasionMap, x: Floats, y: Floats) -> None:
-    across, up = (np.nan if value is None else value for value in result._own)
+    own = (value_now(result._definition, name) for name in result.parameters)
+    across, up = (np.nan if value is None else value for value in own)
     if result.x[0] <= across <= result.x[-1] and result.y[0] <= up <= result.y[-1]:
         place = _on_axes(result, (x, y), across, up)
         axes.plot(*place, "o", color=plots.INK, markersize=5, clip_on=False, label="the model's values")

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartml.render.document import Block, Caveat, Document, Name, Paragraph, Table
+from compartml.analysis.invasion.formula import InvasionNumber, described_number
+from compartml.analysis.invasion.numbers import invasion_caveats
+from compartml.analysis.reproduction.preparing import unvalued
+from compartml.language.definition import Definition
+from compartml.render.document import Block, Caveat, Document, Equations, Math, Name, Paragraph, Table
+from compartml.render.formulas import formula_text
 from compartml.render.numbers import format_number
 from compartml.render.result import Result
 from compartml.symbolic.function import Floats
@@ -54,7 +59,7 @@ class InvasionMap(Result):
     invasion: Mapping[Pair, Floats]
     slivers: Mapping[str, Floats]
     caveats: tuple[str, ...]
-    _own: tuple[float | None, float | None]
+    _definition: Definition
 
     def __repr__(self) -> str:
         return f"<Invasion map of {' and '.join(self.parameters)}: {', '.join(self.shares)}>"
@@ -62,6 +67,12 @@ class InvasionMap(Result):
     @cached_property
     def outcome(self) -> np.ndarray:
         return outcomes_from(self.R0, self.invasion)
+
+    @cached_property
+    def numbers(self) -> dict[str, InvasionNumber]:
+        """Each strain's invasion number at the model's own values, if it has them all."""
+        strains = () if unvalued(self._definition) else self.R0
+        return {strain: described_number(self._definition, strain) for strain in strains}
 
     @property
     def shares(self) -> dict[str, float]:
@@ -72,6 +83,14 @@ class InvasionMap(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return {
+            "strains": {
+                strain: {
+                    "invasion": number.value,
+                    "formula": None if number.formula is None else formula_text(number.formula),
+                    "reason": number.reason,
+                }
+                for strain, number in self.numbers.items()
+            },
             "parameters": list(self.parameters),
             "x": self.x.tolist(),
             "y": self.y.tolist(),
@@ -105,6 +124,7 @@ class InvasionMap(Result):
         ]
         rows += [[name, "a sliver", *map(_extent, places.T)] for name, places in self.slivers.items()]
         blocks: list[Block] = [
+            *self._number_blocks(),
             Paragraph(f"What is left in the long run, on a grid of {len(self.x)} by {len(self.y)}:"),
             Table(["Outcome", "Share", *map(Name, self.parameters)], rows),
             Paragraph(
@@ -114,6 +134,16 @@ class InvasionMap(Result):
             ),
         ]
         return [*blocks, *map(Caveat, self.caveats)]
+
+    def _number_blocks(self) -> Iterator[Block]:
+        if self.numbers:
+            yield Paragraph("At the model's values, a strain invades the others if its number is above 1:")
+        for strain, number in self.numbers.items():
+            if number.value is not None:
+                formula = [] if number.formula is None else [Math(number.formula)]
+                yield Equations([(Name(f"invasion[{strain}]"), *formula, number.value)])
+            notes = (number.reason, *invasion_caveats(self._definition, strain))
+            yield from map(Caveat, filter(None, notes))
 
     def plot(self, *, against: str = "parameter") -> Figure:
         """With the two parameters on the axes, or with "R0", those of the first two strains."""

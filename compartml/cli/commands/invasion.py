@@ -25,8 +25,8 @@ _POINTS = 61
 def command(model: Model, vary: tuple[Vary, ...], against: str, at: float | None, output: Output) -> None:
     """Map which strain wins, and where strains coexist.
 
-    With -o FILE.csv, writes the outcome and the numbers at every point. For the invasion numbers at the
-    model's own values, with their formulas, see `compartml r0`.
+    First gives each strain's invasion number, as a value and a formula. With -o FILE.csv, writes the outcome
+    and the numbers at every point of the map.
     """
     if against != "parameter" and not output.plot:
         raise click.UsageError("--against needs --plot FILE.")
