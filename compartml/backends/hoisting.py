@@ -27,15 +27,17 @@ Factor = tuple[Expr, bool]  # and whether it divides
 def hoisted(draft: Draft, expr: Expr, scope: Scope, wish: str) -> Expr:
     """The lowered `expr`, with its fixed parts replaced by terms named after `wish`."""
     # A term over two dimensions could be far larger than a sparse loop that reads it.
-    return _Hoister(draft, scope, wish, most_counters=1).hoist(expr)
+    return _Hoister(draft, scope, wish, most_dimensions=1).hoist(expr)
 
 
 class _Hoister:
-    def __init__(self, draft: Draft, scope: Scope, wish: str, most_counters: int) -> None:
-        self.draft, self.scope, self.wish, self.most_counters = draft, scope, wish, most_counters
+    def __init__(self, draft: Draft, scope: Scope, wish: str, most_dimensions: int) -> None:
+        self.draft, self.scope, self.wish, self.most_dimensions = draft, scope, wish, most_dimensions
 
     def is_fixed(self, expr: Expr) -> bool:
-        return self.draft.level(expr) <= Level.HELD and len(counters_in(expr)) <= self.most_counters
+        if self.draft.level(expr) > Level.HELD:
+            return False
+        return len(self.draft.scope_of(expr, self.scope).binders) <= self.most_dimensions
 
     def hoist(self, expr: Expr) -> Expr:
         # Regrouping changes the rounding, which must not move a jump off its exact place.
@@ -83,5 +85,5 @@ def factors_of(expr: Expr, divides: bool = False) -> list[Factor]:
 
 
 def product_of(factors: list[Factor]) -> Expr:
-    above = reduce(multiply, (factor for factor, divides in factors if not divides), ONE)
-    return divide(above, reduce(multiply, (factor for factor, divides in factors if divides), ONE))
+    above = reduce(multiply, [ONE, *(factor for factor, divides in factors if not divides)])
+    return divide(above, reduce(multiply, [ONE, *(factor for factor, divides in factors if divides)]))

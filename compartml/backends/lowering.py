@@ -26,6 +26,7 @@ class Lowering:
     def __init__(self, draft: Draft) -> None:
         self.definition = draft.definition
         self.draft = draft
+        self.amounts: dict[Expr, Ref] = {}
         self.rate_names: dict[str, str] = {}
         self.next_names: dict[tuple[str, str], str] = {}
         self.tallies: list[tuple[Ref, Tally, Narrower]] = []
@@ -146,14 +147,14 @@ class Lowering:
         if in_loop:
             return draft.blocks(scope, amount, *changes)
         draft.terms.append(Block((amount,)))
+        self.amounts[value] = amount.target
         return [Block(tuple(changes))] if changes else []
 
     def tally_rates(self) -> list[Block]:
         blocks = []
         for target, tally, narrower in self.tallies:
             rate = narrower.value(tally.rate)
-            same = (term.statements[0] for term in self.draft.terms if not term.loop.counters)
-            rate = next((known.target for known in same if known == Statement(known.target, rate)), rate)
+            rate = self.amounts.get(rate, rate)
             blocks += self.draft.blocks(narrower.scope, Statement(self.rate_of(target), rate))
         return blocks
 

@@ -138,7 +138,7 @@ def jacobian(program: Program) -> Jacobian:
     steps = needed(program.terms, (name for block in program.rates for name in block.reads))
     terms, entries = list(program.terms), {}
     for state in program.stored("y"):
-        known = {state.name: ONE}
+        known: dict[str, Expr] = {state.name: ONE}
 
         def leaf(node: Ref | Time, known: dict[str, Expr] = known) -> Expr:
             return known.get(node.name, ZERO) if isinstance(node, Ref) else ZERO

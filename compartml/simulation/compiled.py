@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,12 @@ from compartml.simulation.kernels import METHODS, OPTIONS_LAYOUT, RUNNING, Kerne
 from compartml.simulation.request import checked_times
 
 _pack_request = struct.Struct(OPTIONS_LAYOUT + "q").pack
-_Bytes = ctypes.c_char * 0
+# A pointer to a writable array, several times sooner than `array.ctypes` gives one.
+_address: Callable[[Any], Any] = (ctypes.c_char * 0).from_buffer
 
 
 def solver(definition: Definition) -> CompiledSolver:
     return definition.memo("compiled solver", lambda: CompiledSolver(definition, "single"))
-
-
-def address(array: np.ndarray) -> Any:
-    """A pointer to a writable array, several times sooner than `array.ctypes` gives one."""
-    return _Bytes.from_buffer(array)
 
 
 class CompiledSolver:
@@ -48,9 +45,7 @@ class CompiledSolver:
         more: tuple[Any, ...] = (),
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and the outputs at `times`. `more` has further arguments of the library's `solve`."""
-        known_start, given = self._given
-        if known_start != start or constants is not None or initial is not None:
-            given = self._values(start, constants, initial)
+        given = self.given(start, constants, initial)
         count, states, outputs = len(times), self._states, self._outputs
         request, moments = (
             _pack_request(start, rtol, atol, max_steps, METHODS[method], count),
@@ -58,14 +53,18 @@ class CompiledSolver:
         )
         rows = np.empty((count * (states + outputs)) if outputs else (count, states))
         if self.kernel.sparse_unknowns:
-            self._solve_sparse(times, start, (request, moments, given, address(rows)), more)
-        elif run := self._solve(request, moments, given, _Bytes.from_buffer(rows), *more):
+            self._solve_sparse(times, start, (request, moments, given, _address(rows)), more)
+        elif run := self._solve(request, moments, given, _address(rows), *more):
             self._see_through(run, times, start)
         if not outputs:
             return rows, np.empty((count, 0))
         return rows[: count * states].reshape(count, states), rows[count * states :].reshape(count, outputs)
 
-    def _values(self, start: float, constants: np.ndarray | None, initial: np.ndarray | None) -> bytes:
+    def given(self, start: float, constants: np.ndarray | None, initial: np.ndarray | None) -> bytes:
+        """The parameters and initial values as the library reads them; for None, the model's own."""
+        known_start, known = self._given
+        if known_start == start and constants is None and initial is None:
+            return known
         given = self.kernel.joined(
             constant_vector(self.definition) if constants is None else constants,
             initial_vector(self.definition, start=start) if initial is None else initial,

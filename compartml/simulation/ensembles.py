@@ -11,8 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from compartml.language.definition import Definition
-from compartml.simulation.failures import Status
-from compartml.simulation.kernels import METHODS, OPTIONS_LAYOUT, Report, constant, load_kernel
+from compartml.simulation.kernels import METHODS, OPTIONS_LAYOUT, Kernel, Report, constant, load_kernel
 from compartml.simulation.sparse_systems import SparseSystems
 from compartml.support.errors import SolverError
 
@@ -24,14 +23,14 @@ _MOST_GIVEN = 1_000_000
 class _Batch(ctypes.Structure):
     _fields_ = (
         ("options", ctypes.c_char_p),
-        ("times", ctypes.c_void_p),
+        ("times", ctypes.c_char_p),
         ("count", ctypes.c_longlong),
         ("runs", ctypes.c_longlong),
-        ("given", ctypes.c_void_p),
+        ("given", ctypes.c_char_p),
         ("values", ctypes.c_void_p),
         ("outputs", ctypes.c_void_p),
         ("reports", ctypes.c_void_p),
-        ("is_cancelled", ctypes.c_void_p),
+        ("is_cancelled", ctypes.POINTER(ctypes.c_int)),
         ("sparse_solver", ctypes.c_void_p),
         ("started", ctypes.c_longlong),
     )
@@ -51,40 +50,38 @@ def solve_ensemble(
     kernel, runs = load_kernel(definition, "ensemble"), len(next(iter(varied.values())))
     values = np.empty((runs, len(times), len(definition.state_names)))
     outputs = np.empty((runs, len(times), len(definition.output_names)))
-    options, times = (
-        struct.pack(OPTIONS_LAYOUT, start, rtol, atol, max_steps, METHODS["auto"]),
-        np.array(times, float),
-    )
-    is_cancelled, failures = ctypes.c_int(0), {}
+    options = struct.pack(OPTIONS_LAYOUT, start, rtol, atol, max_steps, METHODS["auto"])
+    is_cancelled = ctypes.c_int(0)
     length = _batch_length(definition, runs, threads, constant(kernel.library, "lane_count"))
 
-    def solve_batch(first: int) -> None:
+    def solve_from(first: int) -> dict[int, SolverError]:
         part = slice(first, first + length)
-        given = np.ascontiguousarray(
-            kernel.given(definition, {name: column[part] for name, column in varied.items()}, start)
-        )
-        reports = (Report * len(given))()
-        with SparseSystems(kernel) as systems:
-            arrays = (array.ctypes.data for array in (given, values[part], outputs[part]))
-            pointers = (
-                ctypes.addressof(reports),
-                ctypes.addressof(is_cancelled),
-                ctypes.cast(systems.callback, ctypes.c_void_p),
-            )
-            batch = _Batch(options, times.ctypes.data, len(times), len(given), *arrays, *pointers)
-            if not kernel.library.solve_all(ctypes.byref(batch)):
-                raise kernel.error(Report(start, status=Status.NO_MEMORY))
-        for run in np.flatnonzero(np.frombuffer(reports, np.dtype(Report))["status"] > 0).tolist():
-            failures[first + run] = kernel.error(reports[run])
+        given = kernel.given(definition, {name: column[part] for name, column in varied.items()}, start)
+        batch = _Batch(options, times.tobytes(), len(times), len(given), given.tobytes())
+        batch.values, batch.outputs = values[part].ctypes.data, outputs[part].ctypes.data
+        batch.is_cancelled = ctypes.pointer(is_cancelled)
+        return {first + run: error for run, error in _solve_batch(kernel, batch)}
 
     # Even one thread is not the caller's, which stays free to hear Ctrl-C.
     pool = ThreadPoolExecutor(threads)
     try:
-        list(pool.map(solve_batch, range(0, runs, length)))
+        batches = list(pool.map(solve_from, range(0, runs, length)))
     finally:
         is_cancelled.value = 1
         pool.shutdown(cancel_futures=True)
-    return values, outputs, failures
+    return values, outputs, {run: error for failures in batches for run, error in failures.items()}
+
+
+def _solve_batch(kernel: Kernel, batch: _Batch) -> list[tuple[int, SolverError]]:
+    """Returns the runs that failed."""
+    reports = np.zeros(batch.runs, np.dtype(Report))
+    with SparseSystems(kernel) as systems:
+        batch.reports = reports.ctypes.data
+        batch.sparse_solver = ctypes.cast(systems.callback, ctypes.c_void_p)
+        if not kernel.library.solve_all(ctypes.byref(batch)):
+            raise SolverError("There is not enough memory for an ensemble of this model.")
+    failed = np.flatnonzero(reports["status"] > 0).tolist()
+    return [(run, kernel.error(Report(*reports[run].tolist()))) for run in failed]
 
 
 def _batch_length(definition: Definition, runs: int, threads: int, lanes: int) -> int:

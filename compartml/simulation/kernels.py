@@ -51,13 +51,13 @@ class Kernel(NamedTuple):
         return np.concatenate((constants, settings, initial), axis=-1, dtype=float)
 
     def error(self, report: Report) -> SolverError:
+        structure = self.structure
         if report.status != Status.SLIDING:
-            return solver_error(self.structure, report.status, report.time, report.culprit)
-        from compartml.backends.c.model import CModel
+            return solver_error(structure, report.status, report.time, report.culprit)
+        from compartml.backends.c.rendering import kernel_model
 
-        return solver_error(
-            self.structure, report.status, report.time, -1, CModel(self.structure).switch_text(report.culprit)
-        )
+        model = structure.memo("kernel model", lambda: kernel_model(structure))
+        return solver_error(structure, report.status, report.time, -1, model.switch_text(report.culprit))
 
 
 def load_kernel(definition: Definition, kind: str) -> Kernel:

@@ -7,7 +7,6 @@ import ctypes
 import numpy as np
 
 from compartml.language.definition import Definition
-from compartml.language.values import constant_vector, initial_vector
 from compartml.simulation.compiled import CompiledSolver
 from compartml.simulation.kernels import constant
 
@@ -32,17 +31,7 @@ def solve_sensitivity(
     """
     solver = definition.memo("sensitivity solver", lambda: CompiledSolver(definition, "sensitivity"))
     kernel, directions = solver.kernel, len(dconstants)
-    own_constants, own_initial = (
-        definition.memo(
-            ("given values", start),
-            lambda: (constant_vector(definition), initial_vector(definition, start=start)),
-        )
-        if constants is None or initial is None
-        else (constants, initial)
-    )
-    given = kernel.joined(
-        own_constants if constants is None else constants, own_initial if initial is None else initial
-    )
+    given = np.frombuffer(solver.given(start, constants, initial))
     changes = np.concatenate((dconstants, np.zeros((directions, len(kernel.settings))), dinitial), axis=1)
     seeds = np.column_stack((_units(given, changes), changes))
     dvalues = np.empty((len(times), len(definition.state_names), directions))

@@ -101,7 +101,7 @@ def single():
 
 def ensemble():
     table("10,000 runs", "compartml", "Two threads", "heyoka", "heyoka / ours", "One thread / two")
-    for name in (MAIN, *OTHERS[:4]):
+    for name in (MAIN, *OTHERS[:5]):
         (model, equations), times, generator = (
             problem(name),
             np.linspace(0, 1000, 21),
@@ -140,7 +140,8 @@ def sensitivity():
 
 
 def startup():
-    found = startup_times(*problem(MAIN))
+    model = compartml.load(MAIN)
+    found = startup_times(model, equations_of(model))
     table("File to first trajectory", "compartml, new model", "compartml, cached", "heyoka", "libroadrunner")
     row("Fresh process", *map(duration, found.values()))
 

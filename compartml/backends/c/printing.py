@@ -27,7 +27,7 @@ from compartml.language.expression import (
 # How tightly each form binds. `&&` and `||` share a level, since compilers warn where they mix unbracketed.
 CHOICE, LOGIC, RELATION, SUM, PRODUCT, UNARY, ATOM = range(7)
 _SPELLINGS = {"abs": "fabs", "min": "lesser", "max": "greater", "and": "&&", "or": "||"}
-_SMALL_POWERS = {2: "square", 3: "cube"}
+_SMALL_POWERS: dict[float | None, str] = {2: "square", 3: "cube"}
 
 
 class Code(NamedTuple):
@@ -106,7 +106,7 @@ class Printer:
             case Not(operand):
                 return Code(f"!{self.code(operand).within(ATOM)}", UNARY)
             case Binary("^", base, exponent):
-                small = _SMALL_POWERS.get(literal_value(exponent))  # type: ignore[arg-type]
+                small = _SMALL_POWERS.get(literal_value(exponent))
                 return self.code(Call(small, (base,)) if small else Call("pow", (base, exponent)))
             case Binary(operator, left, right):
                 return self.binary(operator, left, right)

@@ -37,12 +37,16 @@ def render(
     return templates.render(f"c/{template}", model=model, sparse=sparse, taylor=taylor, **facts, **_SHARED)
 
 
+def kernel_model(definition: Definition) -> CModel:
+    """A few strata are spelled out, which opens the ways that are kept for small models."""
+    is_small = max(len(definition.state_names), definition.size(tuple(definition.dimensions))) <= SMALL
+    return CModel(expand(definition) if is_small else definition)
+
+
 def kernel_source(definition: Definition, kind: str) -> str:
     """The library that compartml itself calls: `kind` is "single", "sensitivity" or "ensemble".
 
-    It holds no value of a parameter or initial value, so one library serves them all. A few strata are
-    spelled out, which opens the ways that are kept for small models.
+    It holds no value of a parameter or initial value, so one library serves them all.
     """
-    is_small = max(len(definition.state_names), definition.size(tuple(definition.dimensions))) <= SMALL
-    model = CModel(expand(definition) if is_small else definition)
+    model = kernel_model(definition)
     return render("kernel.c.j2", model, "model", kind, sparse=model.states > LARGE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from compartml.backends.c.model import CModel
@@ -57,7 +58,11 @@ def _values(definition: Definition) -> tuple[list[float], list[float]]:
 def _positions(model: CModel, prefix: str) -> dict[str, list[tuple[str, int, str]]]:
     """A constant for the place of each compartment, parameter and output, or of its first stratum."""
     definition, namer = model.definition, Namer()
-    groups = {"Y": definition.compartments, "P": definition.constants, "OUT": definition.outputs}
+    groups: dict[str, Mapping[str, Any]] = {
+        "Y": definition.compartments,
+        "P": definition.constants,
+        "OUT": definition.outputs,
+    }
     positions: dict[str, list[tuple[str, int, str]]] = {}
     for mark, group in groups.items():
         offset, positions[mark] = 0, []

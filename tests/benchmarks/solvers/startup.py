@@ -15,7 +15,7 @@ from compartml.support.places import bundled
 
 _OURS = """
 import sys, numpy, compartml
-compartml.load("model.cmp").with_values({"u2": 0.3}).simulate(numpy.linspace(0, 1000, 201))
+compartml.load("model.cmp").simulate(numpy.linspace(0, 1000, 201))
 assert sys.argv[1] == "new" or not {"sympy", "scipy", "matplotlib", "jinja2"} & set(sys.modules)
 """
 _ROADRUNNER = """
