@@ -35,15 +35,13 @@ def test_the_numeric_search_finds_what_elimination_proves(model):
         assert found.state == pytest.approx(proved.state, rel=1e-8)
 
 
-def test_a_simulation_ends_at_a_stable_equilibrium(model):
-    stable = [each for each in model.equilibria() if each.stable]
-    slowest = max(each.eigenvalues[0].real for each in stable)
-    end = model.with_values({name: 1.01 * x + 1e-3 for name, x in stable[-1].state.items()}).simulate(
-        [0, -40 / slowest]
-    )
-    assert any(
-        np.allclose(end.values[-1], list(each.state.values()), rtol=1e-4, atol=1e-6) for each in stable
-    )
+def test_a_simulation_ends_at_a_listed_equilibrium(model):
+    listed = model.equilibria()
+    slowest = max(each.eigenvalues[0].real for each in listed if each.stable)
+    # Between outbreaks the infected can fall by a hundred powers of ten, and must not be lost to rounding.
+    end = model.simulate([0, -60 / slowest], atol=1e-200).values[-1]
+    reached = [each for each in listed if np.allclose(end, list(each.state.values()), rtol=1e-4, atol=1e-6)]
+    assert [each.stable for each in reached] == [True]
 
 
 @pytest.mark.parametrize(("name", "seed"), [("marom2023", 0), ("marom2023", 1), ("aldila2022", 0)])

@@ -106,11 +106,11 @@ def _on_the_edge(node: Node) -> tuple[float, Floats]:
     if edge:
         return edge, node.state
     (constants, levels), x = dial.given(0.0), node.state[face.present]
-    for _ in range(3):
+    for _ in range(6):
         x = x - matrices.solve_vector(
             face.bordered(face.rates.by_state(x, constants)), face.imbalance(x, constants, levels)
         )
-    is_near = np.abs(face.whole(x) - node.state).max() <= 1e-3 * node.state.max()
+    is_near = np.abs(face.whole(x) - node.state).max() <= 0.02 * node.state.max()
     return (
         (0.0, face.whole(np.where(x > 1e-14 * node.state.max(), x, 0)))
         if is_near

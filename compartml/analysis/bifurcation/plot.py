@@ -30,7 +30,7 @@ _MARKS = {
     "switch": ("v", "switch"),
 }
 _MARK_STYLE: dict[str, Any] = {"color": plots.INK, "markerfacecolor": "white", "markersize": 5.5, "zorder": 4}
-Abscissa = Callable[[Floats], Floats]
+Abscissa = Callable[[Floats], Any]
 
 
 def diagram_figure(result: Bifurcation, draw: Sequence[str], against: str) -> Figure:
@@ -85,17 +85,25 @@ def _draw(axes: Axes, result: Bifurcation, expr: Expr, across: Abscissa) -> None
         x, y = across(branch.values), height(branch.values, branch.states)
         stretches += [(x[part], y[part], stable, place) for part, stable in branch.stretches()]
     drawn: list[tuple[Floats, Floats]] = []
+    visible: set[int] = set()
     # Where branches coincide in this view, as on the axis, a stable one shows, and dashes are drawn once.
     for x, y, stable, place in sorted(stretches, key=lambda stretch: not stretch[2]):
-        hidden = np.array([np.zeros(len(x), bool), *(_covers(other, x, y) for other in drawn)]).any(axis=0)
+        hidden = _covered(drawn, x, y)
         hidden &= np.append(hidden[1:], True) & np.append(True, hidden[:-1])
         color = plots.COLORS[place % len(plots.COLORS)]
         axes.plot(
             x, np.where(hidden, np.nan, y), color=color, linestyle=_LINES[stable], zorder=2 + bool(stable)
         )
         drawn.append((x, y))
-    for place, branch in enumerate(result.branches):
-        axes.plot([], [], "-", color=plots.COLORS[place % len(plots.COLORS)], label=plots.plain(branch.name))
+        visible |= set() if hidden.all() else {place}
+    for place in sorted(visible):
+        axes.plot(
+            [],
+            [],
+            "-",
+            color=plots.COLORS[place % len(plots.COLORS)],
+            label=plots.plain(result.branches[place].name),
+        )
     for kind, (marker, title) in _MARKS.items():
         if points := [point for point in result.points if point.kind == kind]:
             values, states = (
@@ -115,12 +123,14 @@ def _draw(axes: Axes, result: Bifurcation, expr: Expr, across: Abscissa) -> None
     _trim(axes, drawn)
 
 
-def _covers(line: tuple[Floats, Floats], x: Floats, y: Floats) -> np.ndarray:
-    """Which points lie on a level line."""
-    own_x, own_y = line
-    if not np.isfinite(own_x).any() or not np.ptp(own_y) <= 1e-9 * np.abs(own_y).max():
-        return np.zeros(len(x), bool)
-    return (x >= np.nanmin(own_x)) & (x <= np.nanmax(own_x)) & np.isclose(y, own_y[0], rtol=1e-9, atol=0)
+def _covered(lines: Sequence[tuple[Floats, Floats]], x: Floats, y: Floats) -> np.ndarray:
+    """Which points lie on the level ones among the lines."""
+    covered = np.zeros(len(x), bool)
+    for own_x, own_y in lines:
+        if np.isfinite(own_x).any() and np.ptp(own_y) <= 1e-9 * np.abs(own_y).max():
+            is_within = (x >= np.nanmin(own_x)) & (x <= np.nanmax(own_x))
+            covered |= is_within & np.isclose(y, own_y[0], rtol=1e-9, atol=0)
+    return covered
 
 
 def _trim(axes: Axes, lines: Sequence[tuple[Floats, Floats]]) -> None:

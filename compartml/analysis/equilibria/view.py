@@ -137,7 +137,7 @@ def spectrum_figure(result: Equilibria) -> Figure:
     values = [z for each in result for z in each.eigenvalues]
     if not any(values):
         raise AnalysisError("There are no eigenvalues to draw.")
-    with plots.new_figure() as (figure, axes):
+    with plots.new_figure(size=(7.8, 3.9)) as (figure, axes):
         axes.axhline(0, color=plots.GREY, linewidth=0.6)
         axes.axvline(0, color=plots.INK, linewidth=0.8)
         for k, each in enumerate(result):
@@ -156,7 +156,7 @@ def spectrum_figure(result: Equilibria) -> Figure:
             if sizes and max(sizes) > 100 * min(sizes):
                 low, high = math.floor(math.log10(min(sizes))), math.ceil(math.log10(max(sizes)))
                 stride = math.ceil((high - low + 1) / 4)
-                set_scale("symlog", linthresh=10.0**low, linscale=stride)
+                set_scale("symlog", linthresh=10.0**low, linscale=stride / 2)
                 powers = [10.0**power for power in range(low, high + 1, stride)]
                 limits = axis.get_data_interval()
                 axis.set_ticks(

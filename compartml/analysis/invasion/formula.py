@@ -46,4 +46,4 @@ def described_number(definition: Definition, strain: str) -> InvasionNumber:
         value = invasion_number(definition, strain)
         return InvasionNumber(value, within(_BUDGET, invasion_formula, definition, strain))
     except AnalysisError as error:
-        return InvasionNumber(value, reason=str(error))
+        return InvasionNumber(value, reason=str(error) if value is None else f"It has no formula. {error}")

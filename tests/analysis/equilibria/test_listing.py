@@ -207,3 +207,53 @@ def test_there_may_be_no_endemic_state_or_several():
     with pytest.warns(UserWarning, match="2 endemic states"):
         state = endemic_state(compartml.load("aldila2022").scenario("hysteresis")._definition)
     assert state[3] == pytest.approx(53.671779)
+
+
+def test_two_strains_with_second_infections_are_solved_by_their_forces():
+    text = """
+    population h: S, I1, I2, R1, R2, J1, J2, R
+    population v: U, V1, V2
+    strain one: I1, J1, V1
+    strain two: I2, J2, V2
+    flow: outside -> S total 10
+    flow: outside -> U total 20000
+    flow: h -> outside at 0.0001
+    flow: v -> outside at 0.1
+    initial S = 100000
+    """
+    for own, other, bites in ((1, 2, 0.2), (2, 1, 0.25)):
+        text += f"""
+        force to_h{own} = {bites} * V{own} / h
+        force to_v{own} = 0.3 * (I{own} + J{own}) / h
+        flow: S -> I{own} at to_h{own}
+        flow: R{other} -> J{own} at 1.5 * to_h{own}
+        flow: U -> V{own} at to_v{own}
+        flow: I{own} -> R{own} at 0.14
+        flow: J{own} -> R at 0.14
+        flow: J{own} -> outside at 0.01
+        """
+    model = compartml.parse(text)
+    exact, searched = model.equilibria(), model.equilibria(budget=0)
+    assert exact.complete and [each.kind for each in exact] == [
+        "disease-free",
+        *["one strain"] * 2,
+        "coexistence",
+    ]
+    np.testing.assert_allclose(table(exact, *model.compartments), table(searched, *model.compartments))
+
+
+def test_a_large_model_is_searched_and_a_huge_one_refused():
+    text = """
+    dimension p: 1..40
+    population h[p]: S, I
+    infected I
+    force lambda = 3 * I / h
+    flow a[k in p]: S[k] -> I[k] at lambda
+    flow b[k in p]: I[k] -> S[k] at 1
+    initial S[k in p] = k
+    """
+    result = compartml.parse(text).equilibria()
+    assert [each.stable for each in result] == [False, True] and not result.complete
+    assert result["endemic"].state["I[30]"] == pytest.approx(20)
+    with pytest.raises(AnalysisError, match="1,500"):
+        compartml.parse(text.replace("40", "800")).equilibria()
