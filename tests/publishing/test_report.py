@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -49,7 +50,7 @@ def page(report, tmp_path_factory):
 
 def test_every_section_applies_to_an_ordinary_model(report):
     assert [section["reason"] for section in report.to_dict()["sections"]] == [None] * 8
-    text = to_text(report.document(), width=200)
+    text = to_text(pickle.loads(pickle.dumps(report)).document(), width=200)
     assert "Scenario slow" in text and "Next-generation matrix" in text and "N_human" in text
 
 

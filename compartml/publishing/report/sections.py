@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 from compartml.analysis.bifurcation.diagram import bifurcate
@@ -47,7 +48,7 @@ class Section:
     reason: str | None = None
 
     def add_figure(self, figure: Figure, *caption: Line) -> None:
-        self.blocks.append(Picture(lambda: figure, joined(caption, "")))
+        self.blocks.append(Picture(partial(_drawn, figure), joined(caption, "")))
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -58,6 +59,11 @@ class Section:
             self.blocks.append(Paragraph(f"{what} is left out. {reason(error)}"))
 
 
+def _drawn(figure: Figure) -> Figure:
+    """In place of a lambda, which would not pickle."""
+    return figure
+
+
 def reason(error: CompartmlError) -> str:
     if isinstance(error, ModelError):
         first, *others = (fault.message for fault in error.diagnostics)
@@ -66,7 +72,7 @@ def reason(error: CompartmlError) -> str:
 
 
 def _scenarios(model: Definition) -> dict[str, Definition]:
-    """None if the report is about one scenario."""
+    """Empty if the report is about one scenario."""
     return {} if model.scenario else {name: with_scenario(model, name) for name in model.scenarios}
 
 
@@ -105,7 +111,9 @@ def _well_posedness(model: Definition, section: Section) -> None:
 def _reproduction(model: Definition, section: Section) -> None:
     result = reproduction(_steady(model, section, takes_period=True), None, _FORMULA_SECONDS, False)
     section.blocks += result.document()
-    section.finding = "A formula, but no value: some parameters have none." if result.formula else None
+    section.finding = (
+        "A formula, but no value: some parameters have none." if result.formula is not None else None
+    )
     with suppress(CompartmlError):
         section.finding = (Name("R0"), " = ", result.value, ", with caveats." if result.caveats else ".")
 
