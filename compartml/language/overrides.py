@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from compartml.language.algebra import ZERO, number, rewrite, substitute_counters
+from compartml.language.checking.numbers import check_values
+from compartml.language.checking.structure import check_indices, without_cycles
 from compartml.language.declarations import Assignment, Event, Formula, Parameter, Scenario
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import Findings, ModelError, fault
 from compartml.language.expansion import Specialiser
 from compartml.language.expression import SCALAR, Array, Expr, Ref, Sum, names_in, walk
-from compartml.language.names import NameResolver
-from compartml.language.parser import parse_expression
+from compartml.language.holding import with_holds, without_holds
+from compartml.language.reading.parser import parse_expression
+from compartml.language.resolving.names import NameResolver
+from compartml.language.resolving.statements import StatementResolver
 from compartml.language.scope import ANALYSIS, OUTPUT, kind_of
 from compartml.language.source import Source, Span
-from compartml.language.statements import StatementResolver
 from compartml.language.strata import positions, spread
-from compartml.language.structure_checks import check_indices, statement_expressions, without_cycles
-from compartml.language.value_checks import check_values
+from compartml.language.traversal import statement_expressions
 from compartml.support.suggest import suggestion
 
 _SETTING = "<setting>"
@@ -139,29 +141,25 @@ def _applied(
     check_indices(definition, statement_expressions(*settings), findings)
     if findings.error_count > before:
         return definition
-    parameters, initial = dict(definition.parameters), list(definition.initial)
+    plain = without_holds(definition)
+    parameters, initial = dict(plain.parameters), list(plain.initial)
     for setting in settings:
         name = setting.target.name
         if name in parameters:
-            parameters[name] = replace(
-                parameters[name], value=_new_value(definition, parameters[name], setting)
-            )
-        else:
+            parameters[name] = replace(parameters[name], value=_new_value(plain, parameters[name], setting))
+        elif name in plain.compartments:
             initial = _with_initial(initial, setting)
-    new_events = tuple(event for event in events if event not in definition.events)
-    changed = replace(
-        definition,
-        parameters=parameters,
-        initial=tuple(initial),
-        events=definition.events + new_events,
-        **also,
-    )
+        else:
+            raise fault("wrong-kind", setting.span, name=name, kind="record of an event", wanted="parameter")
+    all_events = (*plain.events, *(event for event in events if event not in plain.events))
+    changed = replace(plain, parameters=parameters, initial=tuple(initial), events=all_events, **also)
     if any(names_in(setting.value) for setting in settings):
         changed = without_cycles(changed, findings)
-    if not new_events and _varying(changed) == _varying(definition):
-        changed.share_structure_with(definition)
+    held = with_holds(changed)
+    if held.events == definition.events and _varying(held) == _varying(definition):
+        held.share_structure_with(definition)
     check_values(changed, findings)
-    return changed
+    return held
 
 
 def _varying(definition: Definition) -> list[Parameter]:

@@ -2,25 +2,26 @@
 
 from dataclasses import replace
 
-from compartml.language.composition import compose
-from compartml.language.definition import Definition
-from compartml.language.diagnostics import Findings, ModelError, fault
-from compartml.language.infection import with_infection_checked
-from compartml.language.overrides import check_scenarios
-from compartml.language.parser import Reader
-from compartml.language.resolution import resolve
-from compartml.language.source import Source
-from compartml.language.structure_checks import (
+from compartml.language.checking.infection import with_infection_checked
+from compartml.language.checking.numbers import check_values
+from compartml.language.checking.structure import (
     check_equations,
     check_indices,
     check_size,
     check_triggers,
     check_use,
-    expressions,
     without_cycles,
 )
-from compartml.language.units import check_units
-from compartml.language.value_checks import check_values
+from compartml.language.checking.units import check_units
+from compartml.language.composing.composition import compose
+from compartml.language.definition import Definition
+from compartml.language.diagnostics import Findings, ModelError, fault
+from compartml.language.holding import with_holds
+from compartml.language.overrides import check_scenarios
+from compartml.language.reading.parser import Reader
+from compartml.language.resolving.resolution import resolve
+from compartml.language.source import Source
+from compartml.language.traversal import expressions
 
 
 def checked_definition(source: Source) -> Definition:
@@ -31,9 +32,7 @@ def checked_definition(source: Source) -> Definition:
     except ModelError as error:  # a fault that nothing can be checked past
         raise ModelError(dict.fromkeys([*findings.in_order(), *error.diagnostics])) from None
     findings.raise_errors()
-    finished = replace(definition, warnings=findings.in_order())
-    finished.share_structure_with(definition)
-    return finished
+    return replace(definition, warnings=findings.in_order())
 
 
 def _checked(source: Source, findings: Findings) -> Definition:
@@ -52,4 +51,4 @@ def _checked(source: Source, findings: Findings) -> Definition:
     definition = with_infection_checked(definition, findings)
     check_scenarios(definition, findings)
     check_use(definition, used | reader.spoiled, findings)
-    return definition
+    return with_holds(definition)

@@ -75,6 +75,6 @@ class ModelCore:
 
     def to_text(self) -> str:
         """A single `.cmp` file for this model, with extensions, mechanisms and changed values applied."""
-        from compartml.language.printing import model_text
+        from compartml.language.flat import model_text
 
         return model_text(self._definition)

@@ -11,7 +11,8 @@ from compartml.analysis.subjects.evaluator import formula_of
 from compartml.language.declarations import Assignment, Flow
 from compartml.language.definition import Definition
 from compartml.language.expression import Subject
-from compartml.language.printing import expression_text, statement_text
+from compartml.language.flat import statement_text
+from compartml.language.printing import expression_text
 from compartml.publishing.equations import printed_equations
 from compartml.render.document import Block, Caveat, Code, Document, Equations, Heading, Math, Name, Paragraph
 from compartml.render.formulas import formula_text

@@ -9,11 +9,11 @@ from pygments.token import Keyword, Name, Operator, Text
 
 from compartml.interchange.lexer import CompartmlLexer
 from compartml.language.expression import FUNCTIONS
-from compartml.language.functions import SPECIAL_FUNCTIONS
-from compartml.language.syntax import RESERVED
+from compartml.language.reading.syntax import RESERVED
+from compartml.language.resolving.functions import SPECIAL_FUNCTIONS
 from compartml.support.places import bundled
 
-LARK = (files("compartml.language") / "grammar.lark").read_text("utf-8")
+LARK = (files("compartml.language.reading") / "grammar.lark").read_text("utf-8")
 OPENING, INFIX = (set(re.findall(rf'"(\w+)" {kind}', LARK)) for kind in ("OPENS", "ENDS"))
 EXTENSION = files("compartml.interchange") / "vscode"
 TEXTMATE = json.loads((EXTENSION / "cmp.tmLanguage.json").read_text("utf-8"))

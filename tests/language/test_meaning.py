@@ -112,8 +112,19 @@ def test_a_range_holds_wherever_the_value_is_set(line):
         "event at 1 every 0 { I = 1 }",
         "period -1",
         "event at gamma { gamma = 1 }",
-        "scenario s { beta = t; event at 1 { beta = 1 } }",
+        "dimension d: 1..2\nparameter k[d] = t\nflow: R -> S at k[1]\nevent at 1 { k = 1 }",
     ],
 )
 def test_times_must_be_possible(line):
     assert codes(SIR + line) == ["E405"]
+
+
+def test_an_event_takes_over_a_parameter_that_follows_time():
+    model = compartml.parse(
+        "compartment M\ncontrol u = 1\nM' = u\nevent when M > 5 { u = 10 }\nscenario s { u = steps(1, 3: 2, 6: 0) }"
+    )
+    stepped = compartml.parse(model.scenario("s").to_text())
+    assert stepped.warnings == ()
+    # M = 5 at t = 4 with the steps, and at t = 10 with u = 1/2.
+    assert stepped.simulate([8], backend="numpy")["M"] == pytest.approx([45])
+    assert stepped.with_values({"u": 0.5}).simulate([12], backend="numpy")["M"] == pytest.approx([25])

@@ -13,9 +13,9 @@ from compartml.language.definition import Definition
 from compartml.language.expansion import expand
 from compartml.language.expression import Expr, Ref, Tally, names_in
 from compartml.language.ordering import dependency_order
+from compartml.language.reading.syntax import RESERVED
 from compartml.language.scope import declared_names
-from compartml.language.structure_checks import statement_expressions
-from compartml.language.syntax import RESERVED
+from compartml.language.traversal import statement_expressions
 from compartml.symbolic.model import symbolic_model
 
 

@@ -17,9 +17,10 @@ from compartml.analysis.reduction.sizes import is_fixed
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
 from compartml.language.diagnostics import ModelError
+from compartml.language.flat import model_text
 from compartml.language.loading import parse_definition
 from compartml.language.overrides import read_expression
-from compartml.language.printing import expression_text, model_text
+from compartml.language.printing import expression_text
 from compartml.render.document import Block, Caveat, Document, Equations, Math, Name, Paragraph
 from compartml.render.numbers import rounded
 from compartml.render.result import Result

@@ -15,9 +15,9 @@ from compartml.analysis.wellposedness.findings import Boundary, Total
 from compartml.analysis.wellposedness.structure import Conditions, Structure, all_of, structure_of
 from compartml.analysis.wellposedness.witness import refutation
 from compartml.language.algebra import ONE, ZERO, add, fold, substitute, subtract
+from compartml.language.composing.queries import per_head_if_possible
 from compartml.language.declarations import Assignment, Event, Flow, Move
 from compartml.language.definition import Definition
-from compartml.language.queries import per_head_if_possible
 from compartml.support.errors import CompartmlError
 from compartml.symbolic import rational
 from compartml.symbolic.budget import within

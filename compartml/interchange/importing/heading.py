@@ -9,8 +9,8 @@ from typing import Any
 from compartml.interchange.importing.network import Network
 from compartml.interchange.sbml import SECONDS, libsbml, read_marks
 from compartml.language import limits
-from compartml.language.expression_builder import plain_name
-from compartml.language.syntax import RESERVED
+from compartml.language.reading.expression_builder import plain_name
+from compartml.language.reading.syntax import RESERVED
 from compartml.render.document import printable
 
 _ROOM_FOR_SUFFIXES = 20

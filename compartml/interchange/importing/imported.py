@@ -19,8 +19,9 @@ from compartml.interchange.importing.restoring import restored
 from compartml.interchange.importing.translation import translate
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
+from compartml.language.flat import model_text
 from compartml.language.loading import parse_definition
-from compartml.language.printing import expression_text, model_text
+from compartml.language.printing import expression_text
 from compartml.language.values import initial_vector
 from compartml.render.document import Block, Caveat, Document, Math, Name, Paragraph, Table, printable
 from compartml.render.result import Result

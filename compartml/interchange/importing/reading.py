@@ -25,7 +25,7 @@ from compartml.language.algebra import (
     number,
 )
 from compartml.language.expression import Expr, Ref
-from compartml.language.syntax import RESERVED
+from compartml.language.reading.syntax import RESERVED
 from compartml.support.errors import InputError
 
 _MOST_LISTED = 20

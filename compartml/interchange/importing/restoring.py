@@ -15,8 +15,8 @@ from compartml.language.algebra import add, substitute
 from compartml.language.declarations import Flow, Formula, Parameter, Range
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Ref, Tally, names_in
-from compartml.language.parser import parse_expression
-from compartml.language.structure_checks import statement_expressions
+from compartml.language.reading.parser import parse_expression
+from compartml.language.traversal import statement_expressions
 
 
 def restored(definition: Definition, network: Network) -> Definition:

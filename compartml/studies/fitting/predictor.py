@@ -13,7 +13,7 @@ from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.expression import Steps, walk
 from compartml.language.overrides import read_expression, with_values
-from compartml.language.structure_checks import expressions
+from compartml.language.traversal import expressions
 from compartml.language.values import constant_vector, initial_vector
 from compartml.simulation.sensitivities import solve_sensitivity
 from compartml.simulation.solving import sensitivity, simulate

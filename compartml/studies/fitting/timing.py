@@ -8,7 +8,7 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from compartml.language.units import DAYS
+from compartml.language.checking.units import DAYS
 from compartml.support.errors import InputError
 from compartml.support.tables.cells import Grid, Row, quoted, text_of
 from compartml.support.tables.dates import Calendar, read_dates

@@ -15,7 +15,7 @@ from compartml.analysis.reproduction.varying import with_numbers
 from compartml.analysis.subjects.evaluator import caveats_of, is_dear, value_of, values_of
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr
-from compartml.language.structure_checks import statement_expressions
+from compartml.language.traversal import statement_expressions
 from compartml.studies.sweeps.design import Columns, Design
 from compartml.support.errors import AnalysisError, InputError
 

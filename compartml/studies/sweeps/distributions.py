@@ -13,8 +13,8 @@ from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.expression import Call
 from compartml.language.overrides import read_expression
-from compartml.language.parser import parse_expression
 from compartml.language.printing import expression_text
+from compartml.language.reading.parser import parse_expression
 from compartml.language.values import bounds, evaluate
 from compartml.support.errors import InputError
 from compartml.support.suggest import suggestion

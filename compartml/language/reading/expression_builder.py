@@ -28,8 +28,8 @@ from compartml.language.expression import (
     Sum,
     Text,
 )
+from compartml.language.reading.syntax import RESERVED
 from compartml.language.source import Span
-from compartml.language.syntax import RESERVED
 
 _PLAIN_COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
 

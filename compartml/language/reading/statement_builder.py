@@ -6,7 +6,6 @@ from typing import Any
 from lark import Token, v_args
 from lark.tree import Meta
 
-from compartml.language import syntax
 from compartml.language.declarations import (
     Assignment,
     Claim,
@@ -22,7 +21,8 @@ from compartml.language.declarations import (
 )
 from compartml.language.diagnostics import fault
 from compartml.language.expression import SCALAR, Binder, Call, Domain, Expr, Negate, Pair, Ref
-from compartml.language.expression_builder import ExpressionBuilder, comparator, string
+from compartml.language.reading import syntax
+from compartml.language.reading.expression_builder import ExpressionBuilder, comparator, string
 
 _INFINITY = Ref("inf")
 

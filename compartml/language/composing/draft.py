@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from compartml.language import syntax
 from compartml.language.algebra import rewrite
 from compartml.language.declarations import (
     Assignment,
@@ -21,6 +20,7 @@ from compartml.language.declarations import (
 )
 from compartml.language.diagnostics import Findings
 from compartml.language.expression import Expr, Ref
+from compartml.language.reading import syntax
 from compartml.language.sizes import require_modest
 from compartml.support.suggest import suggestion
 

@@ -6,7 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from compartml.language import limits, syntax
+from compartml.language import limits
+from compartml.language.checking.units import time_unit
+from compartml.language.composing.draft import VALUES, Draft
 from compartml.language.declarations import (
     Compartment,
     Dimension,
@@ -19,16 +21,15 @@ from compartml.language.declarations import (
 )
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError, fault
-from compartml.language.draft import VALUES, Draft
 from compartml.language.expression import Call, Expr, Number, Ref, is_condition, names_in, walk
-from compartml.language.expression_builder import plain_name
-from compartml.language.names import NameResolver
 from compartml.language.ordering import CycleError, dependency_order
+from compartml.language.reading import syntax
+from compartml.language.reading.expression_builder import plain_name
+from compartml.language.resolving.names import NameResolver
+from compartml.language.resolving.statements import StatementResolver
 from compartml.language.scope import CONSTANT, DYNAMIC
 from compartml.language.source import Source, Span
-from compartml.language.statements import StatementResolver
 from compartml.language.strata import is_structural, stratum_value
-from compartml.language.units import time_unit
 
 Item = TypeVar("Item")
 

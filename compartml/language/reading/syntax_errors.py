@@ -6,7 +6,7 @@ from lark import Lark
 from lark.exceptions import UnexpectedInput
 
 from compartml.language.diagnostics import ModelError, fault
-from compartml.language.lines import STATEMENT_WORDS, Line
+from compartml.language.reading.lines import STATEMENT_WORDS, Line
 from compartml.language.source import Span
 from compartml.support.suggest import closest
 

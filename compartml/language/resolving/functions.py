@@ -43,7 +43,7 @@ from compartml.support.errors import InputError
 from compartml.support.suggest import suggestion
 
 if TYPE_CHECKING:
-    from compartml.language.names import NameResolver
+    from compartml.language.resolving.names import NameResolver
 
 Read = TypeVar("Read")
 SPECIAL_FUNCTIONS = ("mod", "steps", "interpolate", "table", "cumulative", "incidence", "sum")

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from compartml.language import limits
-from compartml.language.declarations import Assignment, Claim, Event, Move
+from compartml.language.declarations import Assignment
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import Diagnostic, Findings, diagnose, fault
 from compartml.language.expression import (
-    SCALAR,
     Array,
     Binary,
     Choice,
@@ -23,9 +22,10 @@ from compartml.language.expression import (
     names_in,
     walk,
 )
-from compartml.language.names import INVALID
 from compartml.language.ordering import CycleError, dependency_order
+from compartml.language.resolving.names import INVALID
 from compartml.language.strata import Points, is_structural, positions, spread, stratum_value
+from compartml.language.traversal import statement_expressions
 
 _NAMED_PARTS = ("parameters", "formulas", "outputs", "quantities")
 
@@ -89,36 +89,6 @@ def _require_shallow(definition: Definition, order: tuple[str, ...]) -> None:
             raise fault(
                 "too-large", items[name].span, what="parts in an expression", limit=limits.EXPRESSION_PARTS
             )
-
-
-def expressions(definition: Definition) -> Iterator[tuple[Expr, Domain]]:
-    """Every expression and every place acted on, with the domain that it runs over. Not the scenarios'."""
-    yield from ((item.value, item.domain) for item in definition.defined.values() if item.value)
-    for flow in definition.flows:
-        yield from ((expr, flow.domain) for expr in (flow.source, flow.target, flow.rate) if expr)
-    ranges = [parameter.range for parameter in definition.parameters.values() if parameter.range]
-    loose = (definition.period, *(end for within in ranges for end in (within.low, within.high)))
-    yield from ((expr, SCALAR) for expr in loose if expr)
-    yield from statement_expressions(
-        *definition.equations, *definition.initial, *definition.events, *definition.claims
-    )
-
-
-def statement_expressions(*statements: Assignment | Move | Event | Claim) -> Iterator[tuple[Expr, Domain]]:
-    for each in statements:
-        match each:
-            case Assignment():
-                yield from ((each.target, each.domain), (each.value, each.domain))
-            case Move():
-                yield from ((expr, each.domain) for expr in (each.source, each.target, each.amount) if expr)
-            case Event():
-                yield from (
-                    (expr, SCALAR) for expr in (*each.times, each.every, each.until, each.when) if expr
-                )
-                yield from statement_expressions(*each.actions)
-            case Claim():
-                yield from ((expr, SCALAR) for expr in (each.left, each.right, each.within) if expr)
-                yield from statement_expressions(*each.state, *each.settings)
 
 
 def check_indices(definition: Definition, found: Iterator[tuple[Expr, Domain]], findings: Findings) -> None:

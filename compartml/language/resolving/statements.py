@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
+from compartml.language.composing.draft import UNNAMED
 from compartml.language.declarations import (
     Assignment,
     Claim,
@@ -15,10 +16,9 @@ from compartml.language.declarations import (
     Scenario,
 )
 from compartml.language.diagnostics import ModelError, fault
-from compartml.language.draft import UNNAMED
 from compartml.language.expansion import Specialiser, each_point
 from compartml.language.expression import Array, Binder, Counter, Domain, Expr, Ref
-from compartml.language.names import NameResolver
+from compartml.language.resolving.names import NameResolver
 from compartml.language.scope import ANALYSIS, CONSTANT, DYNAMIC, OUTPUT, PARAMETER, Scope, kind_of
 from compartml.language.source import Span
 

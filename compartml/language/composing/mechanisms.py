@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
-from compartml.language import syntax
 from compartml.language.algebra import fold
+from compartml.language.composing.draft import VALUES, Draft
+from compartml.language.composing.queries import flow_part, per_head_if_possible, reweighed
 from compartml.language.declarations import Assignment, Event, Flow, Formula, Parameter, Statement
 from compartml.language.diagnostics import fault
-from compartml.language.draft import VALUES, Draft
 from compartml.language.expression import Binder, Call, Domain, Expr, Pair, Pi, Ref
-from compartml.language.queries import flow_part, per_head_if_possible, reweighed
+from compartml.language.reading import syntax
 from compartml.language.sizes import require_modest
 from compartml.language.source import Span
 from compartml.support.suggest import suggestion

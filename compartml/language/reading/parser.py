@@ -12,15 +12,16 @@ import lark
 from lark import Lark, Tree
 from lark.exceptions import UnexpectedInput, VisitError
 
-from compartml.language import limits, syntax
+from compartml.language import limits
 from compartml.language.declarations import Assignment, Claim, Event, Move, Scenario, Statement
 from compartml.language.diagnostics import Findings, ModelError, fault
 from compartml.language.expression import Expr
-from compartml.language.expression_builder import plain_name
-from compartml.language.lines import Line, split_lines, tidy
+from compartml.language.reading import syntax
+from compartml.language.reading.expression_builder import plain_name
+from compartml.language.reading.lines import Line, split_lines, tidy
+from compartml.language.reading.statement_builder import StatementBuilder, as_list
+from compartml.language.reading.syntax_errors import explain_syntax_error
 from compartml.language.source import Source, Span
-from compartml.language.statement_builder import StatementBuilder, as_list
-from compartml.language.syntax_errors import explain_syntax_error
 from compartml.support.errors import InputError
 from compartml.support.files import replacing
 from compartml.support.places import cache_directory

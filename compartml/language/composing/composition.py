@@ -4,16 +4,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from compartml.language import limits, syntax
+from compartml.language import limits
 from compartml.language.algebra import is_zero
+from compartml.language.composing.draft import Draft
+from compartml.language.composing.mechanisms import Substitution, bind_arguments
+from compartml.language.composing.queries import items_of
 from compartml.language.declarations import Flow, Statement
 from compartml.language.diagnostics import ModelError, fault
-from compartml.language.draft import Draft
 from compartml.language.expression import Expr
 from compartml.language.library import bundled_mechanisms, bundled_models, find_file, read_source
-from compartml.language.mechanisms import Substitution, bind_arguments
-from compartml.language.parser import Reader
-from compartml.language.queries import items_of
+from compartml.language.reading import syntax
+from compartml.language.reading.parser import Reader
 from compartml.language.source import Source, Span
 from compartml.support.errors import InputError
 from compartml.support.suggest import suggestion

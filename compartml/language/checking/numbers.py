@@ -20,10 +20,11 @@ from compartml.language.expression import (
     names_in,
     walk,
 )
-from compartml.language.names import INVALID
+from compartml.language.holding import follows_time
+from compartml.language.resolving.names import INVALID
 from compartml.language.source import Span
 from compartml.language.strata import spread
-from compartml.language.structure_checks import expressions
+from compartml.language.traversal import expressions
 
 
 def check_values(definition: Definition, findings: Findings) -> None:
@@ -76,7 +77,7 @@ class _Checker:
         values = self.at_start.named(parameter.name)
         yield from self._finite(values, value, f"the value of `{parameter.name}`", span)
         if parameter.range is not None:
-            if parameter.name not in self.definition.constants:
+            if follows_time(self.definition, parameter):
                 values = Evaluator(self.definition, time=self._telling_times(value)).named(parameter.name)
             yield from self._in_range(parameter, values, span)
 
@@ -157,11 +158,10 @@ class _Checker:
     def _setting(self, action: Assignment) -> Iterator[Diagnostic]:
         model = self.definition
         parameter = model.parameters[action.target.name]
-        if parameter.value is not None:
-            followed = (model.parameters[name].value for name in model.reached_from(parameter.value))
-            if any(value and mentions_time(value) for value in (parameter.value, *followed)):
-                problem = f"`{parameter.name}` follows time, so an event cannot also set it"
-                yield diagnose("bad-times", action.span, problem=problem)
+        if parameter.domain.binders and follows_time(model, parameter):
+            problem = f"`{parameter.name}` has strata and follows time, so an event cannot also set it"
+            advice = "Multiply it by a second parameter, and let the event set that."
+            yield diagnose("bad-times", action.span, advice, problem=problem)
         is_fixed = model.reached_from(action.value) <= model.constants.keys() - model.assigned_parameters
         if is_fixed and not mentions_time(action.value):
             values = self.at_start.at(action.value, spread(model, action.domain))

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from compartml.language import syntax
 from compartml.language.algebra import ONE, divide, multiply, rewrite
+from compartml.language.composing.draft import Draft, written_value
 from compartml.language.declarations import Flow, Formula
 from compartml.language.diagnostics import fault
-from compartml.language.draft import Draft, written_value
 from compartml.language.expression import Array, Binary, Call, Choice, Expr, Ref, map_children, names_in
+from compartml.language.reading import syntax
 from compartml.language.source import Span
 from compartml.support.suggest import suggestion
 

@@ -1,0 +1,1 @@
+"""Faults that a well-formed definition can still have."""

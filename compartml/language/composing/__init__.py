@@ -1,0 +1,1 @@
+"""From the statements of several files, and mechanisms, to one draft."""

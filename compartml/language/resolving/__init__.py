@@ -1,0 +1,1 @@
+"""From a draft to a definition: what each name means."""
