@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from compartml.backends.c.functions import Workshop
+from compartml.backends.c.kinks import Kinks
 from compartml.backends.c.printing import LanePrinter, Printer, SpanPrinter
 from compartml.backends.c.probes import Partials, known_time, with_jacobian, with_probes
 from compartml.backends.c.series import NoSeries, Series, SeriesPrinter
@@ -133,10 +134,18 @@ class CModel:
         return self.workshop.function(head, blocks, LanePrinter(program, self.workshop.helpers, wide))
 
     def rates_in_lanes(self, head: str) -> str:
-        wide = {"t", *self.program.variables} - set(self.program.tables)
-        return self.workshop.function(
-            head, self._rates, LanePrinter(self.program, self.workshop.helpers, wide)
-        )
+        return self.workshop.function(head, self._rates, self._printer(self.program, in_lanes=True))
+
+    @cached_property
+    def kinks(self) -> Kinks:
+        return Kinks(self.program, self._rates)
+
+    def signature(self, head: str, in_lanes: bool) -> str:
+        return self.workshop.function(head, self.kinks.blocks, self._printer(self.kinks.program, in_lanes))
+
+    def _printer(self, program: Program, in_lanes: bool) -> Printer:
+        wide = {"t", *program.variables} - set(program.tables) if in_lanes else ()
+        return LanePrinter(program, self.workshop.helpers, wide)
 
     @cached_property
     def series(self) -> Series | None:

@@ -23,7 +23,7 @@ WCONTINUED WNOWAIT UNROLLED INLINE RARE
 _OWN = """
 exp log sqrt sin cos tanh fabs floor pow square cube lesser greater power finite_power piece
 lanes mask choose spread holds pick each each_pair gather pieces span point put entries
-initially product squared quotient swept curve nth step share
+initially product squared quotient swept curve nth step share signature
 span_add span_negate span_multiply span_divide span_pow span_rising span_wave
 g at on first every until row jacobian
 d_t d_y d_c d_dydt d_out d_g d_y_next d_c_next d_first d_every v_t v_y v_dydt v_d_dydt

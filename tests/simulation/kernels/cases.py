@@ -67,16 +67,18 @@ output filled = cumulative(tank)
 
 # With a large `fast`, z follows cos(t) closely; the other compartments can be made to misbehave.
 DELICATE = """
-compartment z, I, x, w
+compartment z, I, x, w, ward
 parameter fast = 1
 parameter alpha = 0.5
 parameter growth = 0
 parameter drain = 0
+parameter beds = 2
 z' = -fast * (z - cos(t)) - sin(t)
 I' = -I^alpha
 x' = growth * x^2
 w' = log(1 - drain * t)
-initial z = 1, I = 1, x = 1
+ward' = -min(beds, ward)
+initial z = 1, I = 1, x = 1, ward = 10
 """
 
 # Patches on a line, coupled to their neighbours and through one grand total.

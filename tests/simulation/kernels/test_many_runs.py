@@ -47,6 +47,12 @@ def test_a_result_depends_on_neither_threads_nor_neighbours():
     assert np.array_equal(backwards.values, whole[::-3], equal_nan=True)
 
 
+def test_kinks_in_lanes():
+    beds = np.linspace(1.5, 5, 30)
+    result = runs(DELICATE, [8], {"beds": beds, "I": 0 * beds})
+    assert result["ward"][:, 0] == pytest.approx(beds * np.exp(10 / beds - 9), rel=5e-8)
+
+
 def test_the_step_limit_holds_in_lanes():
     result = runs(DELICATE, TIMES, {"fast": np.ones(3)}, max_steps=20)
     assert len(result.failures) == 3 and "step limit" in result.failures[0]

@@ -91,6 +91,13 @@ def test_an_emptied_compartment_under_a_root_does_no_harm():
     assert run(DELICATE, times)["I"] == pytest.approx(np.maximum(1 - times / 2, 0) ** 2, abs=1e-7)
 
 
+@pytest.mark.parametrize("method", ["auto", "stiff"])
+def test_a_kink_on_the_state_costs_no_accuracy(method):
+    for beds in np.linspace(1.5, 5, 30):
+        result = run(DELICATE, [8], {"beds": beds, "I": 0}, method=method)
+        assert result["ward"] == pytest.approx(beds * np.exp(10 / beds - 9), rel=5e-8)
+
+
 def test_a_stiff_run_takes_few_steps_and_is_right_between_them():
     times = np.linspace(0, 50, 1001)
     assert run(DELICATE, times, {"fast": 1e8}, max_steps=5000)["z"] == pytest.approx(np.cos(times), abs=1e-7)
