@@ -107,3 +107,10 @@ def test_every_bundled_model_is_clean_and_reads_back_flat(name):
         again = compartml.parse(variant.to_text())
         assert again.to_text() == variant.to_text()
         assert rates(again, time=600) == pytest.approx(rates(variant, time=600))
+
+
+@pytest.mark.parametrize(("step", "count", "code"), [("k{0} * k{0}", 60, "E105"), ("k{0} + 1", 1000, "E104")])
+def test_a_mechanism_does_not_hang_on_a_chain_of_lets(step, count, code):
+    chain = "".join(f"let k{n + 1} = {step.format(n)}\n" for n in range(count))
+    text = f"extends ross_macdonald\nlet k0 = I_h\n{chain}replace force lambda_v = k{count}\n"
+    assert code in codes(text + "use bed_nets(human, mosquito)\nuse vector_bias(I_h, human, mosquito)")

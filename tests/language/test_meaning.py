@@ -121,7 +121,8 @@ def test_times_must_be_possible(line):
 
 def test_an_event_takes_over_a_parameter_that_follows_time():
     model = compartml.parse(
-        "compartment M\ncontrol u = 1\nM' = u\nevent when M > 5 { u = 10 }\nscenario s { u = steps(1, 3: 2, 6: 0) }"
+        "compartment M\ncontrol u = 1\nM' = u\nevent when M > 5 { u = 10 }\n"
+        "scenario s { u = steps(1, 3: 2, 6: 0) }"
     )
     stepped = compartml.parse(model.scenario("s").to_text())
     assert stepped.warnings == ()

@@ -80,6 +80,7 @@ def test_a_binary_file_is_refused(tmp_path):
     ("line", "column", "advice"),
     [
         ("paramter k = 1", 1, "Did you mean `parameter`?"),
+        ("S(0) = 400", 1, "`initial S = ...`"),
         ("dS/dt = -S", 1, "`S' = ...`"),
         ("S -> I at 1", 1, "Start it with `flow`"),
         ("+ 3", 1, "end the line before with the operator"),
@@ -184,3 +185,10 @@ def test_damaged_parser_tables_are_rebuilt(tmp_path, monkeypatch):
     tables.write_bytes(tables.read_bytes()[:100])
     assert parser._lark.__wrapped__().parse("1", start="expression").data == "number"
     assert tables.stat().st_size > 100
+
+
+def test_printed_equations_need_no_declarations():
+    model = compartml.parse(
+        "force f = 2 * I\nlet a = 1, b = 3\nS' = -f * S\nI' = f * S - a * b * I\ninitial S = 5, I = 1"
+    )
+    assert rates(model) == {"S": -10, "I": 7}

@@ -103,3 +103,17 @@ def test_seasonal_births_peak_on_their_day():
     model = using("ross_macdonald", "seasonal_mosquitoes").with_values({"season_peak": 100})
     births = [rates(model, {"S_h": 1}, time)["S_v"] for time in (100, 100 + 365 / 2)]
     assert births == pytest.approx([300, 100])
+
+
+def test_nets_leave_direct_transmission_alone():
+    direct = "extends ross_macdonald\nuse bed_nets(human, mosquito, coverage = 1, efficacy = 1)\n"
+    routes = "force sex = 0.03 * I_h / human, both = lambda_h + sex\n"
+    routes += "replace flow infection: S_h -> I_h at both"
+    assert compartml.parse(routes + "\n" + direct).r0().value == pytest.approx(0.03 / 0.01)
+    with pytest.raises(compartml.ModelError, match="its own `force`"):
+        compartml.parse("replace force lambda_h = lambda_h + 0.03 * I_h / human\n" + direct)
+
+
+def test_a_mechanism_on_equations_points_at_its_use_line():
+    with pytest.raises(compartml.ModelError, match=r"(?s)used at <text>:3:5.*written as flows"):
+        compartml.parse("population mosquito: U\nU' = 1 - U\nuse indoor_spraying(mosquito)")

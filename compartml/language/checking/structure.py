@@ -147,8 +147,11 @@ def check_equations(definition: Definition, findings: Findings) -> None:
     written: dict[str, dict[int, Assignment]] = {}
     for equation in definition.equations:
         name = equation.target.name
-        if name in flowing:
-            findings.add("flows-and-equation", equation.span, name=name, flow=flowing[name].span)
+        if name in flowing and flowing[name].span.via:
+            advice = "This mechanism adds flows, so the model that it is used on must be written as flows."
+            findings.add("flows-and-equation", flowing[name].span, advice, name=name, other=equation.span)
+        elif name in flowing:
+            findings.add("flows-and-equation", equation.span, name=name, other=flowing[name].span)
         at = spread(definition, equation.domain)
         earlier = written.setdefault(name, {})
         for place in positions(definition, equation.target, at, definition.dimensions_of(name)).tolist():

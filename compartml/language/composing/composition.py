@@ -81,6 +81,8 @@ class _Composer:
             if self.applied > limits.MECHANISM_STEPS:
                 raise
             self.reader.findings.extend(error.diagnostics)
+        except RecursionError:  # a mechanism follows chains of lets before their length has been checked
+            raise fault("too-deep", step.span, limit=limits.DEFINITION_DEPTH) from None
 
     def _read_with_includes(self, source: Source) -> list[Statement]:
         statements = self.reader.read(source)

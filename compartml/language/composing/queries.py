@@ -7,11 +7,24 @@ from compartml.language.algebra import ONE, divide, multiply, rewrite
 from compartml.language.composing.draft import Draft, written_value
 from compartml.language.declarations import Flow, Formula
 from compartml.language.diagnostics import fault
-from compartml.language.expression import Array, Binary, Call, Choice, Expr, Ref, map_children, names_in
+from compartml.language.expression import (
+    Add,
+    Array,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Ref,
+    children,
+    map_children,
+    names_in,
+)
 from compartml.language.reading import syntax
+from compartml.language.sizes import require_modest
 from compartml.language.source import Span
 from compartml.support.suggest import suggestion
 
+_ARGUMENT_COUNTS = {"forces": (1, 2), "flows": (2,)}
 FLOW_PARTS = ("source", "target", "rate", "amount")
 
 
@@ -28,8 +41,9 @@ def items_of(draft: Draft, items: Expr) -> list[Expr]:
         {name for subject in items_of(draft, argument) for name in _compartments(draft, subject)}
         for argument in items.arguments
     ]
-    if len(places) != 1 + (query == "flows"):
-        problem = "it takes a source and a target" if query == "flows" else "it takes one argument"
+    counts = _ARGUMENT_COUNTS.get(query, (1,))
+    if len(places) not in counts:
+        problem = f"it takes {' or '.join(map(str, counts))} arguments"
         raise fault("arguments", items.span, name=query, problem=problem)
     found = QUERIES[query](draft, *places)
     if not found:
@@ -83,13 +97,41 @@ def _forces_in(draft: Draft, expr: Expr) -> list[str]:
     return [each.name for each in draft.all(Formula) if each.kind == "force" and each.name in reached]
 
 
-def _forces(draft: Draft, places: set[str]) -> list[str]:
-    """The forces on these compartments. One built from another of them follows it, and is left out."""
+def _forces(draft: Draft, places: set[str], origins: set[str] | None = None) -> list[str]:
+    """The forces on `places` from `origins`. One built from another of them follows it, and is left out."""
     rates = [flow.rate for flow in draft.all(Flow) if _is_in(draft, flow.source, places)]
     rates += [each.value for each in draft.equations if each.target.name in places]
-    acting = {name for rate in rates for name in _forces_in(draft, rate)}
-    forces = [each for each in draft.all(Formula) if each.name in acting]
-    return [force.name for force in forces if acting.isdisjoint(_reached(draft, force.value, True))]
+    pending = [name for rate in rates for name in _forces_in(draft, rate)]
+    acting: dict[str, Formula] = {}
+    while pending:
+        force = draft.value_named(pending.pop())
+        if isinstance(force, Formula) and force.name not in acting:
+            acting[force.name] = force
+            pending += _forces_in(draft, force.value)
+    forces = [force for force in draft.all(Formula) if force.name in acting]
+    if origins is None:
+        return [force.name for force in forces if not _forces_in(draft, force.value)]
+    known = {**dict.fromkeys(acting, False), **dict.fromkeys(origins, True)}
+    return [force.name for force in forces if _comes_from(draft, force.value, known)]
+
+
+def _comes_from(draft: Draft, expr: Expr, known: dict[str, bool]) -> bool:
+    """Whether a name `known` as an origin is a factor. A sum of that route and another is a fault."""
+    if isinstance(expr, Ref):
+        if expr.name not in known:
+            known[expr.name] = False
+            item = draft.value_named(expr.name)
+            known[expr.name] = isinstance(item, Formula) and _comes_from(draft, item.value, known)
+        return known[expr.name]
+    parts = [expr.left] if isinstance(expr, Binary) and expr.operator == "/" else children(expr)
+    others = [part for part in parts if not _comes_from(draft, part, known)]
+    if isinstance(expr, Add) and len(others) < len(parts):
+        for name in (name for part in others for name in _reached(draft, part, through_forces=True)):
+            if isinstance(draft.value_named(name), syntax.Member):
+                advice = "Give each route of infection its own `force`, and add them up in the flow."
+                problem = "a force adds up routes, and the mechanism applies to only one of them"
+                raise fault("arguments", expr.span, advice, name="forces", problem=problem)
+    return len(others) < len(parts)
 
 
 def _members(draft: Draft, places: set[str]) -> list[str]:
@@ -171,29 +213,35 @@ def reweighed(draft: Draft, call: Call) -> Expr:
     """`reweigh(f, I, I + k * A)`: the formula f with the third argument for I, except in denominators."""
     match call.arguments:
         case (Ref(name), Ref(compartment), instead) if isinstance(force := draft.value_named(name), Formula):
-            return _Reweigher(draft, compartment, instead, (name,)).apply(force.value)
+            changed = _Reweigher(draft, compartment, instead).apply(force.value)
+            require_modest(changed, call.span)
+            return changed
     raise fault(
         "arguments", call.span, name="reweigh", problem="it takes a force, a compartment and an expression"
     )
 
 
 class _Reweigher:
-    def __init__(self, draft: Draft, compartment: str, instead: Expr, opened: tuple[str, ...]) -> None:
-        self.draft, self.compartment, self.instead, self.opened = draft, compartment, instead, opened
+    def __init__(self, draft: Draft, compartment: str, instead: Expr) -> None:
+        self.draft, self.compartment, self.instead = draft, compartment, instead
+        self.done: dict[Ref, Expr] = {}
+
+    def _let(self, ref: Ref) -> Expr:
+        """A let is written out only if that changes it."""
+        item = self.draft.value_named(ref.name)
+        if ref not in self.done and isinstance(item, Formula) and item.kind == "let":
+            self.done[ref] = ref
+            value = written_value(item, ref.indices) or ref
+            if (changed := self.apply(value)) != value:
+                self.done[ref] = changed
+        return self.done.get(ref, ref)
 
     def apply(self, expr: Expr) -> Expr:
         match expr:
             case Ref(name, indices) if name == self.compartment:
                 return rewrite(self.instead, lambda node: self._indexed(node, indices))
-            case Ref(name, indices) if name not in self.opened:
-                item = self.draft.value_named(name)
-                if isinstance(item, Formula) and item.kind == "let":
-                    value = written_value(item, indices) or expr
-                    changed = _Reweigher(
-                        self.draft, self.compartment, self.instead, (*self.opened, name)
-                    ).apply(value)
-                    return expr if changed == value else changed
-                return expr
+            case Ref():
+                return self._let(expr)
             case Binary("/", numerator, _):
                 return replace(expr, left=self.apply(numerator))
             case Choice(_, then, otherwise):

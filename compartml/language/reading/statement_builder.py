@@ -182,10 +182,13 @@ class StatementBuilder(ExpressionBuilder):
     def parameters(self, meta: Meta, parts: list[Any]) -> list[Statement]:
         return [replace(parameter, is_control=parts[0] == "control") for parameter in parts[1:]]
 
-    def formula(self, meta: Meta, parts: list[Any]) -> Statement:
-        kind, head, unit, value, description = parts
+    def formula(self, meta: Meta, parts: list[Any]) -> Formula:
+        head, unit, value, description = parts
         name, domain = self._head_name(head), self._whole_domain(head)
-        return Formula(name, kind.value, value, domain, unit, string(description), span=head.ref.span)
+        return Formula(name, "let", value, domain, unit, string(description), span=head.ref.span)
+
+    def formulas(self, meta: Meta, parts: list[Any]) -> list[Statement]:
+        return [replace(formula, kind=parts[0].value) for formula in parts[1:]]
 
     def flow_head(self, meta: Meta, parts: list[_Head | None]) -> _Head | None:
         return parts[0]

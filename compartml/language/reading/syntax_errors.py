@@ -85,6 +85,8 @@ def _unknown_statement(line: Line, position: int, start: str) -> ModelError | No
         advice = "To continue a statement, end the line before with the operator, or use brackets."
     elif start == "statement" and re.match(r"/\s*dt\b", rest):
         advice = f"Write a derivative as `{word.removeprefix('d')}' = ...`."
+    elif start == "statement" and re.match(r"\(\s*0\s*\)", rest):
+        advice = f"Write a starting value as `initial {word} = ...`."
     elif start == "statement" and rest.startswith("="):
         advice = f"Say what it is: `parameter {word} = ...`, `let {word} = ...` or `initial {word} = ...`."
     elif start == "statement" and rest.startswith(("->", "→")):

@@ -104,6 +104,7 @@ class _Resolver:
 
     def _declare_compartments(self) -> None:
         members = {member.name: member for member in self.draft.all(syntax.Member)}
+        members = members or self._implied_by_equations()
         try:
             order = dependency_order({name: [m.like.name] if m.like else [] for name, m in members.items()})
         except CycleError as error:
@@ -119,6 +120,16 @@ class _Resolver:
                 raise fault("too-large", compartment.span, what="compartments", limit=limits.COMPARTMENTS)
         compartments = {name: found[name] for name in members if name in found}
         self._update(compartments=compartments)
+
+    def _implied_by_equations(self) -> dict[str, syntax.Member]:
+        """Printed ODEs need no declarations. Once there are some, an undeclared one is more likely a slip."""
+        targets = (
+            each.target for each in self.draft.equations if self.draft.value_named(each.target.name) is None
+        )
+        usable = (
+            target for target in targets if target.name not in syntax.RESERVED and "." not in target.name
+        )
+        return {target.name: syntax.Member(target.name, (), span=target.span) for target in usable}
 
     def _compartment(self, member: syntax.Member, found: dict[str, Compartment]) -> Compartment:
         population, leading = member.population, tuple[str, ...]()

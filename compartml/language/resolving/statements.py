@@ -17,7 +17,7 @@ from compartml.language.declarations import (
 )
 from compartml.language.diagnostics import ModelError, fault
 from compartml.language.expansion import Specialiser, each_point
-from compartml.language.expression import Array, Binder, Counter, Domain, Expr, Ref
+from compartml.language.expression import Array, Binder, Counter, Domain, Expr, Ref, names_in
 from compartml.language.resolving.names import NameResolver
 from compartml.language.scope import ANALYSIS, CONSTANT, DYNAMIC, OUTPUT, PARAMETER, Scope, kind_of
 from compartml.language.source import Span
@@ -134,6 +134,7 @@ class StatementResolver:
         """Assignments resolved, with one for each entry of a list or table."""
         resolved: list[Assignment] = []
         for written in assignments:
+            self.names.used |= names_in(written.value)  # even if its target proves faulty
             with self.recording():
                 each = self.assignment(written, kinds, scope)
                 resolved += self._by_stratum(each) if isinstance(each.value, Array) else [each]
