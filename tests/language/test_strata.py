@@ -108,3 +108,8 @@ def test_wrong_indices_are_explained(line, message):
 )
 def test_a_vast_expansion_is_refused(text):
     assert codes(text) == ["E105"]
+
+
+def test_one_stratum_of_a_list_can_start_otherwise():
+    model = compartml.parse(AGES + "initial R[adult] = 7, R = [1, 2]")
+    assert list(compartml.parse(model.to_text()).initial.values())[-2:] == [1, 7]

@@ -153,7 +153,10 @@ class StatementResolver:
         return self.one_by_one(assignments, _COMPARTMENT, DYNAMIC)
 
     def initial(self, assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
-        return self.one_by_one(assignments, _COMPARTMENT, replace(DYNAMIC, place="an initial value"))
+        resolved = self.one_by_one(assignments, _COMPARTMENT, replace(DYNAMIC, place="an initial value"))
+        # An entry of a list may be given again on its own.
+        latest = {(each.target, each.domain): each for each in resolved}
+        return tuple(each for each in resolved if latest[each.target, each.domain] is each)
 
     def settings(self, assignments: tuple[Assignment, ...]) -> tuple[Assignment, ...]:
         """New values for parameters, or new initial values for compartments."""
