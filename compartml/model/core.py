@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import Diagnostic
+
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class ModelCore:
@@ -64,14 +67,14 @@ class ModelCore:
 
         return type(self)(with_scenario(self._definition, name))
 
-    def with_values(self, values: Mapping[str, Any]) -> Self:
+    def with_values(self, values: Mapping[str, Any] = _NOTHING, /, **more: Any) -> Self:
         """The model with other parameters or initial values: numbers, arrays or expression text.
 
-        Whatever is defined from a changed parameter follows it.
+        Names may be keywords too: `with_values(beta=0.3)`. What is defined from a changed one follows it.
         """
         from compartml.language.overrides import with_values
 
-        return type(self)(with_values(self._definition, values))
+        return type(self)(with_values(self._definition, dict(values, **more)))
 
     def to_text(self) -> str:
         """A single `.cmp` file for this model, with extensions, mechanisms and changed values applied."""

@@ -30,7 +30,7 @@ def test_what_is_defined_from_a_parameter_follows_it():
 
 
 def test_a_parameter_that_is_set_no_longer_follows():
-    assert MODEL.with_values({"Lambda": 70}).with_values({"mu": 0.5}).parameters["Lambda"] == 70
+    assert MODEL.with_values({"Lambda": 70}).with_values(mu=0.5).parameters["Lambda"] == 70
 
 
 @pytest.mark.parametrize(
