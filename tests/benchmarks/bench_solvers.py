@@ -28,7 +28,7 @@ PLOT = Path(__file__).parents[2] / "docs/images/work-precision.png"
 MAIN = "aldila2022"
 OTHERS = ("handari2023", "aldila2021", "adewale2017", "marom2023", "age_structured", "multi_patch")
 VARIED = ("beta_h", "beta_v", "u1", "u2", "gamma")
-# In these an infection all but dies out and comes back, which only a tiny atol can follow.
+# In these an infection all but dies out and comes back, which the peers need a tiny atol to follow.
 REBOUNDING = ("handari2023", "aldila2021")
 RUNS = 10_000
 EXACT = 1e-18
@@ -65,7 +65,7 @@ def single_runs(name, until):
     methods = ("LSODA", "Tsit5", "Vern7", "DOP853") if until <= 1000 else ("LSODA", "BDF", "RADAU")
     share = 1e-20 if name in REBOUNDING and until > 1000 else contenders.ATOL_SHARE
     field = [
-        ours(model.simulate, times, share=share),
+        ours(model.simulate, times),
         taylor,
         *contenders.cyrk(equations, times, share, methods),
     ]

@@ -14,6 +14,7 @@ from compartml.backends.c.series import NoSeries, Series, SeriesPrinter
 from compartml.backends.c.words import RESERVED
 from compartml.backends.lowering import lower
 from compartml.backends.program import Block, Level, Program, needed
+from compartml.backends.regrowth import regrowing_groups
 from compartml.backends.tangents import Tangent, tangent
 from compartml.backends.thresholds import MOST_IN_LANES, MOST_RECURRENCES, SMALL
 from compartml.language.definition import Definition
@@ -46,6 +47,7 @@ class CModel:
         self.clocks = [number for number, action in enumerate(program.actions) for _ in action.times]
         self.per_step = [program.variables[name] for name in program.per_step]
         self.row_length = -(-self.states // 4) * 4  # so that loops over a row can be vectorised
+        self.groups = [tuple(map(int, group)) for group in regrowing_groups(definition)]
         self.is_small = self.states <= SMALL
         self.suits_lanes = self.switches == self.time_switches and self.states <= MOST_IN_LANES
 

@@ -11,6 +11,7 @@ from compartml.backends.c.printing import literal
 from compartml.backends.c.series import ORDER
 from compartml.backends.c.words import comment_text, string_literal
 from compartml.backends.program import DIP
+from compartml.backends.regrowth import EXTINCT
 from compartml.backends.thresholds import LARGE, SMALL
 from compartml.language.definition import Definition
 from compartml.language.expansion import expand
@@ -18,6 +19,7 @@ from compartml.support.version import VERSION
 
 _SHARED = {
     "dip": DIP,
+    "extinct": EXTINCT,
     "order": ORDER,
     "version": VERSION,
     "comment": comment_text,

@@ -47,6 +47,7 @@ int main(void)
             const double h = 2.0 / steps;
             double at_ends = 0.0, halfway = 0.0;
             run->options = logistic_default_options;
+            run->slack[0] = 1.0;
             make_room(run);
             for (int i = 0; i < steps; i++) {
                 run->report.time = i * h;

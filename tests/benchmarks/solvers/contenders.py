@@ -41,9 +41,9 @@ def returning(equations):
     return [f"return [{', '.join(equations.rates)}]"]
 
 
-def ours(solve, *arguments, name="compartml", share=ATOL_SHARE, **options):
+def ours(solve, *arguments, name="compartml", **options):
     def at(tolerance):
-        call = functools.partial(solve, *arguments, rtol=tolerance, atol=tolerance * share, **options)
+        call = functools.partial(solve, *arguments, rtol=tolerance, atol=tolerance * ATOL_SHARE, **options)
         return lambda: call().values
 
     return Contender(name, at)
