@@ -7,12 +7,25 @@ group's magnitudes; a group that is exactly zero keeps `atol`. One that falls be
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
 from compartml.language.algebra import is_zero, literal_value, negate
 from compartml.language.definition import Definition
-from compartml.language.expression import Add, Binary, Call, Choice, Expr, Negate, Ref, Steps, Sum, children
+from compartml.language.expression import (
+    Add,
+    Binary,
+    Call,
+    Choice,
+    Expr,
+    Negate,
+    Ref,
+    Steps,
+    Sum,
+    children,
+    walk,
+)
 
 EXTINCT = 1e-280
 # A few strata may be strains, with troughs of their own. Many are places or ages, and the far edge of a wave
@@ -40,6 +53,37 @@ def regrowing_groups(definition: Definition) -> list[Group]:
             groups += [Group(start, start + length, name in definition.infected) for start in starts]
         first += size
     return groups
+
+
+def divisors(definition: Definition) -> list[tuple[int, ...]]:
+    """The entries of the state in each denominator that vanishes with them, stratum by stratum.
+
+    A share of a population that is dying out stays large, so its members' tolerances shrink with its size.
+    """
+    reached = definition.reached_from(*definition.dynamics)
+    formulas = [formula.value for name, formula in definition.intermediates.items() if name in reached]
+    nodes = (node for expr in (*definition.dynamics, *formulas) for node in walk(expr))
+    below = dict.fromkeys(node.right for node in nodes if isinstance(node, Binary) and node.operator == "/")
+    vanishing, found = _Vanishing(definition, ""), []
+    sizes = (definition.size(compartment.dimensions) for compartment in definition.compartments.values())
+    firsts = dict(zip(definition.compartments, itertools.accumulate(sizes, initial=0), strict=False))
+    for expr in below:
+        if vanishing.holds(expr, firsts):
+            members = sorted(definition.reached_from(expr) & firsts.keys(), key=firsts.__getitem__)
+            found += _by_stratum(definition, members, firsts) if members else []
+    return list(dict.fromkeys(found))
+
+
+def _by_stratum(definition: Definition, names: list[str], firsts: dict[str, int]) -> list[tuple[int, ...]]:
+    """Over the leading dimensions that all of `names` share."""
+    dimensions = [definition.dimensions_of(name) for name in names]
+    alike = itertools.takewhile(lambda axis: len(set(axis)) == 1, zip(*dimensions, strict=False))
+    strata = definition.size(tuple(axis[0] for axis in alike))
+    lengths = {name: definition.size(own) // strata for name, own in zip(names, dimensions, strict=True)}
+    return [
+        tuple(firsts[name] + stratum * length + k for name, length in lengths.items() for k in range(length))
+        for stratum in range(strata)
+    ]
 
 
 def _multiplying(definition: Definition) -> set[str]:

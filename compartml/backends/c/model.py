@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,9 +13,10 @@ from compartml.backends.c.printing import LanePrinter, Printer, SpanPrinter
 from compartml.backends.c.probes import Partials, known_time, with_jacobian, with_probes
 from compartml.backends.c.series import NoSeries, Series, SeriesPrinter
 from compartml.backends.c.words import RESERVED
+from compartml.backends.drawing import drawn_from
 from compartml.backends.lowering import lower
 from compartml.backends.program import Block, Level, Program, needed
-from compartml.backends.regrowth import regrowing_groups
+from compartml.backends.regrowth import divisors, regrowing_groups
 from compartml.backends.tangents import Tangent, tangent
 from compartml.backends.thresholds import MOST_IN_LANES, MOST_RECURRENCES, SMALL
 from compartml.language.definition import Definition
@@ -45,9 +47,11 @@ class CModel:
         self.time_switches = self.sides[len(timed) - 1].stop if timed else 0
         self.searches = any(known_time(program, switch) is None for switch in timed)
         self.clocks = [number for number, action in enumerate(program.actions) for _ in action.times]
+        self.drawn = drawn_from(program)
         self.per_step = [program.variables[name] for name in program.per_step]
         self.row_length = -(-self.states // 4) * 4  # so that loops over a row can be vectorised
         self.groups = [tuple(map(int, group)) for group in regrowing_groups(definition)]
+        self.divisors = divisors(definition)
         self.is_small = self.states <= SMALL
         self.suits_lanes = self.switches == self.time_switches and self.states <= MOST_IN_LANES
 
@@ -57,6 +61,12 @@ class CModel:
             stop = first + self.program.variables[switch.target.name].size
             yield Side(first, stop, switch.kind, switch.knots)
             first = stop
+
+    @property
+    def divisor_table(self) -> tuple[list[int], list[int]]:
+        """The members of all divisors in one list, and where each divisor starts in it."""
+        starts = itertools.accumulate(map(len, self.divisors), initial=0)
+        return [member for members in self.divisors for member in members], list(starts)
 
     def switch_text(self, position: int) -> str:
         """The model's own words for the switch at `position`."""

@@ -45,6 +45,7 @@ parameter inflow = 2
 parameter full = 3
 parameter crest = 0.99999
 parameter pace = 1
+parameter share = 1
 parameter pull = 0
 parameter echo = 0
 control alarm = 0
@@ -57,7 +58,7 @@ above' = 1 if a > crest else 0
 seasons' = 1 if full * cos(pace * t) + 0 * x > 0.99 * full else 0
 slide' = pull * (-1 if slide > 1 else 1)
 initial x = 1, b = 1
-event when tank >= full { move tank from tank to emptied }
+event when tank >= full { move share * tank from tank to emptied }
 event when x < threshold { alarm = t }
 event when echo == 1 and t > 1 { echo = 2 }
 event when echo == 2 { echo = 1 }

@@ -74,11 +74,12 @@ def test_a_condition_on_the_state_that_swings_with_time():
     [
         (TRIGGERED, {"pull": 1}, 1, None, "`slide > 1` flips back and forth"),
         (TRIGGERED, {"echo": 1}, 1, None, "set each other off"),
+        (TRIGGERED, {"share": 2}, 1.5, "tank", "more out of `tank` than it holds"),
         (DELICATE, {"growth": 0.25}, 4, "x", "blows up"),
         (DELICATE, {"drain": 0.2}, 5, "w", "not a finite number|blows up"),
         (DELICATE, {"I": -1}, 0, "I", "not a finite number"),
     ],
-    ids=["sliding", "chatter", "blow-up", "logarithm", "negative root"],
+    ids=["sliding", "chatter", "overdrawn", "blow-up", "logarithm", "negative root"],
 )
 def test_a_failure_says_when_and_why(text, values, time, compartment, words):
     with pytest.raises(SolverError, match=words) as caught:

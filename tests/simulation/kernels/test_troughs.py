@@ -96,6 +96,23 @@ def test_an_infection_that_ends_in_finite_time_stays_ended(removal):
     assert model(REMOVAL).with_values({removal: 2}).simulate([1000], backend="c")["I"] == 0
 
 
+def test_a_share_of_a_population_that_dies_out():
+    text = """
+        population birds: sick, well, immune
+        compartment bites
+        parameter recovery = 0
+        flow: birds -> outside at 0.2
+        flow: sick -> well at 0.001
+        flow: sick -> immune at recovery
+        bites' = 1e4 * (sick / birds - bites)
+        initial sick = 1000
+    """
+    expected = np.exp(-1) / (1 - 1e-7)
+    assert model(text).simulate([1000], backend="c")["bites"] == pytest.approx(expected, rel=1e-6)
+    runs = model(text).ensemble([1000], {"sick": [1, 1e3]}, backend="c")
+    assert runs["bites"] == pytest.approx(expected, rel=1e-6)
+
+
 def test_only_what_can_multiply_is_followed_so_closely():
     text = """
         compartment larvae, adults, drug, dead, gap, supplied
