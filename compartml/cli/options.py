@@ -119,7 +119,7 @@ def parse_setting(text: str) -> tuple[str, str]:
 
 def open_model(source: str, scenario: str | None = None, settings: Iterable[str] = ()) -> Model:
     """Load a model, apply the scenario and then the settings, and print its warnings."""
-    values = dict(map(parse_setting, settings))
+    values = dict(parse_setting(item) for text in settings for item in split_list(text) or [text])
     model = load(source)
     if scenario is not None:
         model = model.scenario(scenario)
@@ -140,7 +140,7 @@ def with_model(function: Callable[..., Any]) -> Callable[..., Any]:
         multiple=True,
         metavar="NAME=VALUE",
         shell_complete=_completing(lambda model: (*model.parameters, *model.compartments)),
-        help="Change a parameter or an initial value, as in mu_v=1/14. Repeatable.",
+        help="Change a parameter or an initial value, as in mu_v=1/14. Repeat it, or list with commas.",
     )
     @click.option(
         "--scenario",

@@ -40,16 +40,20 @@ from compartml.render.names import name_tex
 from compartml.render.numbers import is_number
 from compartml.render.tables import numeric_columns, panels
 
-# In letters: a line of a displayed formula, a piece of one in running text, and a table in small type.
-_LINE, _IN_TEXT, _TABLE = 80, 26, 94
+_ARTICLE_WIDTH = 345.0
+# In points: a letter of a displayed formula, and of a table in small type.
+_FORMULA_LETTER, _TABLE_LETTER = 5.7, 4.95
+_IN_TEXT = 26  # the widest piece of a formula in running text, in letters
 _NARROWEST_TEXT_COLUMN = 18
 _MOST_ROWS_UNBROKEN, _ROWS_ON_A_PAGE = 12, 45
 _HEADINGS = ("subsection*", "subsubsection*", "paragraph")
 
 
-def to_latex(document: Document, *, picture_file: Callable[[Picture], str] | None = None) -> str:
-    """A fragment. Pictures are left out unless `picture_file` saves them and says where."""
-    source = "\n\n".join(filter(None, (_block(block, picture_file) for block in document)))
+def to_latex(
+    document: Document, *, width: float = _ARTICLE_WIDTH, picture_file: Callable[[Picture], str] | None = None
+) -> str:
+    """A fragment for lines of `width` points. Pictures are left out unless `picture_file` saves them."""
+    source = "\n\n".join(filter(None, (_block(block, width, picture_file) for block in document)))
     # A display belongs to the paragraph before it.
     return ascii_only(re.sub(r"\n(\n\\begin\{align\*\})", r"\1", source))
 
@@ -58,7 +62,8 @@ def line_latex(line: Line) -> str:
     return ascii_only("".join(map(_inline, parts(line))))
 
 
-def _block(block: Block, picture_file: Callable[[Picture], str] | None) -> str:
+def _block(block: Block, width: float, picture_file: Callable[[Picture], str] | None) -> str:
+    letters = width / _FORMULA_LETTER
     match block:
         case Heading(text, level):
             return f"\\{_HEADINGS[min(level, len(_HEADINGS)) - 1]}{{{line_latex(text)}}}"
@@ -69,13 +74,13 @@ def _block(block: Block, picture_file: Callable[[Picture], str] | None) -> str:
         case Caveat(content):
             return _environment("quote", [rf"\textbf{{Note.}} {line_latex(content)}"])
         case Equations():
-            return _equations(block)
-        case Matrix() if matrix_width(block) > _LINE - 6:
-            return _equations(entry_by_entry(block))
+            return _equations(block, letters)
+        case Matrix() if matrix_width(block) > letters - 6:
+            return _equations(entry_by_entry(block), letters)
         case Matrix(name):
             return rf"\[ {name_tex(name)} = {matrix_tex(block)} \]"
         case Table(columns) if columns:
-            return _table(block)
+            return _table(block, int(width / _TABLE_LETTER))
         case Code(text):
             rows = [r"\mbox{}" + escape(printable(row)).replace(" ", r"\ ") for row in text.splitlines()]
             return _environment("flushleft", [r"\small\ttfamily", " \\\\\n".join(rows)])
@@ -96,11 +101,11 @@ def _inline(item: Inline) -> str:
     return "".join(rf"\texttt{{{escape(span)}}}" if is_code else escape(span) for span, is_code in spans)
 
 
-def _equations(equations: Equations) -> str:
+def _equations(equations: Equations, letters: float) -> str:
     rows = equations.with_notes()
-    is_named = [len(row) > 1 and inline_width(row[0]) <= _LINE / 3 for row, _ in rows]
+    is_named = [len(row) > 1 and inline_width(row[0]) <= letters / 3 for row, _ in rows]
     lefts = [inline_width(row[0]) for (row, _), named in zip(rows, is_named, strict=True) if named]
-    room = _LINE - max(lefts, default=0) - 4
+    room = letters - max(lefts, default=0) - 4
     set_rows = [_equation(*row, named, room) for row, named in zip(rows, is_named, strict=True)]
     return _environment("align*", [" \\\\\n".join(set_rows)]) if rows else ""
 
@@ -110,7 +115,9 @@ def _equation(row: Sequence[Inline], note: Line, is_named: bool, room: float) ->
     if not is_named:
         left, right = [], left + right
     if note:
-        right.append(Piece(rf"\qquad\text{{\small {line_latex(note)}}}", _line_width(note) + 4))
+        is_long = _line_width(note) + 4 > room
+        box = r"\parbox[t]{0.6\linewidth}" if is_long else r"\text"
+        right.append(Piece(rf"\qquad{box}{{\small {line_latex(note)}}}", _line_width(note) + 4))
     first, *others = lines(right, room)
     return " \\\\\n".join([f"{pieces_tex(left)} &{pieces_tex(first)}", *map(_continuation, others)])
 
@@ -134,7 +141,7 @@ def _unbreakable_width(line: Line) -> int:
     return math.ceil(max([0, *widths, *(piece.width for cut in cuts for piece in cut)]))
 
 
-def _table(table: Table) -> str:
+def _table(table: Table, letters: int) -> str:
     columns = list(zip(table.columns, *table.rows, strict=True))
     natural = [max(map(_line_width, column)) for column in columns]
     least = [
@@ -143,18 +150,18 @@ def _table(table: Table) -> str:
     ]
     caption = [rf"\noindent {line_latex(table.caption)}\nopagebreak"] if table.caption else []
     return "\n".join(
-        [*caption, *(_panel(table, widths, natural) for widths in panels(natural, least, _TABLE))]
+        [*caption, *(_panel(table, widths, natural, letters) for widths in panels(natural, least, letters))]
     )
 
 
-def _panel(table: Table, widths: dict[int, int], natural: Sequence[int]) -> str:
+def _panel(table: Table, widths: dict[int, int], natural: Sequence[int], letters: int) -> str:
     def row(cells: Sequence[Line]) -> str:
         text = " & ".join(line_latex(cells[k]) for k in widths)
         return text + (r" \\ \addlinespace[3pt]" if r"\frac" in text else r" \\")
 
     numeric = numeric_columns(table)
     layout = "".join(
-        rf">{{\raggedright\arraybackslash}}p{{{width / _TABLE:.2f}\linewidth}}"
+        rf">{{\raggedright\arraybackslash}}p{{{width / letters:.2f}\linewidth}}"
         if width < natural[k]
         else "lr"[numeric[k]]
         for k, width in widths.items()

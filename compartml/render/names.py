@@ -83,7 +83,8 @@ def _split(name: str) -> tuple[str, list[str]]:
     head, *rest = unicodedata.normalize("NFC", name).translate(_SUBSCRIPT_DIGITS).split("_")
     if not head or not all(rest):
         return word_tex(name), []
-    if found := re.fullmatch(r"(\D+)(\d+)", head) or _GREEK_FIRST.fullmatch(head):
+    initial = None if head.rstrip("0123456789") in _LETTERS else re.fullmatch(r"([A-Z])([a-z]\d*)", head)
+    if found := initial or re.fullmatch(r"(\D+)(\d+)", head) or _GREEK_FIRST.fullmatch(head):
         head, rest = found[1], [found[2], *rest]
     if len(head) > _LONGEST_ITALIC and head not in _LETTERS and any(len(part) > 2 for part in rest):
         return word_tex(name), []  # a phrase such as birth_rate

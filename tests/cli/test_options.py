@@ -38,7 +38,15 @@ def test_lists_split_outside_brackets():
 
 def test_settings_apply_after_the_scenario():
     result = run(
-        "show", "aldila2022", "--set", "u2=1/4", "--set", "I=7", "--scenario", "hysteresis", "--json"
+        "show",
+        "aldila2022",
+        "--set",
+        "u2=min(1, 1/4),a=3",
+        "--set",
+        "I=7",
+        "--scenario",
+        "hysteresis",
+        "--json",
     )
     facts = json.loads(result.stdout)
     assert (facts["parameters"]["u2"], facts["parameters"]["beta_h"], facts["initial"]["I"]) == (

@@ -94,3 +94,11 @@ def test_a_rate_too_deep_to_typeset_is_written_as_text():
     figure = model.plot()
     FigureCanvasAgg(figure).draw()
     assert any("2 / (1 + 2 /" in text.get_text() for text in figure.axes[0].texts)
+
+
+def test_every_arrow_that_a_force_drives_is_marked():
+    graph = flow_graph(compartml.load(MODELS / "equations.cmp")._definition)
+    assert {(graph.arrows[k].source, graph.arrows[k].target) for k in graph.forced} == {
+        ("S", "I"),
+        ("S", "A"),
+    }

@@ -26,6 +26,8 @@ def read(text):
         ("beta_vh", r"\beta_{vh}"),
         ("Lambda_h", r"\Lambda_{h}"),
         ("I1", "I_{1}"),
+        ("Ih2", "I_{h2}"),
+        ("Pi1", r"\Pi_{1}"),
         ("β_h", r"\beta_{h}"),
         ("gamma2_v", r"\gamma_{2,v}"),
         ("betaH", r"\beta_{H}"),

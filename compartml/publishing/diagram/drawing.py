@@ -45,8 +45,12 @@ def flow_diagram(definition: Definition) -> Figure:
                 axes, box, colors[name], graph.boxes[name].is_infected, bool(graph.boxes[name].symbol.indices)
             )
             _write(axes, box.centre, names[name], BOX_TYPE, gid="compartment")
-        for arrow, connector, text in zip(graph.arrows, layout.arrows, labels, strict=True):
-            _draw_arrow(axes, connector.route, INK, _DOTTED if arrow.event else "-")
+        for number, (arrow, connector, text) in enumerate(
+            zip(graph.arrows, layout.arrows, labels, strict=True)
+        ):
+            _draw_arrow(
+                axes, connector.route, _arrow_color(graph, number, colors), _DOTTED if arrow.event else "-"
+            )
             if connector.label:
                 _write(axes, connector.label.centre, text, RATE_TYPE, gid="rate")
         for (name, _), connector in zip(graph.infections, layout.infections, strict=True):
@@ -66,6 +70,14 @@ def _colors(graph: Graph) -> dict[str, str]:
         else GREY
         for name, box in graph.boxes.items()
     }
+
+
+def _arrow_color(graph: Graph, number: int, colors: dict[str, str]) -> str:
+    """An infection takes the colour of its strain."""
+    target = graph.arrows[number].target
+    if target is None or number not in graph.forced:
+        return INK
+    return colors[target] if graph.boxes[target].is_infected else RED
 
 
 def _fit(figure: Figure, axes: Axes, page: Rectangle) -> None:
@@ -134,6 +146,8 @@ def _key_entries(graph: Graph, colors: dict[str, str]) -> list[tuple[str, Any, s
     ]
     if any(box.band != box.population for box in graph.boxes.values()):
         entries.append(("in no population", "box", GREY))
+    if graph.forced:
+        entries.append(("infection", "-", RED))
     if graph.infections:
         entries.append(("infects", _DASHED, RED if len(infected) == 1 else _QUIET))
     if any(arrow.event for arrow in graph.arrows):

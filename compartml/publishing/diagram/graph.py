@@ -62,6 +62,7 @@ class Graph:
     boxes: dict[str, Box]
     arrows: tuple[Arrow, ...]
     infections: tuple[tuple[str, int], ...]
+    forced: frozenset[int]  # the arrows with a force in their rate, whether or not a dashed line shows it
 
 
 def flow_graph(definition: Definition) -> Graph:
@@ -77,7 +78,11 @@ def flow_graph(definition: Definition) -> Graph:
         )
         for name, compartment in definition.compartments.items()
     }
-    return Graph(boxes, arrows, tuple(_infections(definition, arrows)))
+    raising = [_raising(definition, [rate.value for rate in arrow.rates]) for arrow in arrows]
+    forced = (
+        k for k, arrow in enumerate(arrows) if arrow.target and raising[k].intersection(definition.forces)
+    )
+    return Graph(boxes, arrows, tuple(_infections(definition, arrows, raising)), frozenset(forced))
 
 
 def _neighbouring_population(definition: Definition, name: str, arrows: tuple[Arrow, ...]) -> str | None:
@@ -150,11 +155,12 @@ def _event_arrows(definition: Definition) -> list[Arrow]:
     return list(dict.fromkeys(arrows))
 
 
-def _infections(definition: Definition, arrows: tuple[Arrow, ...]) -> list[tuple[str, int]]:
-    """A force that drives several arrows is drawn to the first of them: its name marks the others."""
+def _infections(
+    definition: Definition, arrows: tuple[Arrow, ...], causes: list[set[str]]
+) -> list[tuple[str, int]]:
+    """A force that drives several arrows is drawn to the first of them: their colour marks the others."""
     drawn: dict[tuple[str, object], tuple[str, int]] = {}
-    for number, arrow in enumerate(arrows):
-        raising = _raising(definition, [rate.value for rate in arrow.rates])
+    for number, (arrow, raising) in enumerate(zip(arrows, causes, strict=True)):
         forces = frozenset(raising.intersection(definition.forces))
         if arrow.target is None or not (forces or arrow.target in definition.infected):
             continue

@@ -17,6 +17,7 @@ from compartml.support.files import write_text
 from compartml.support.version import VERSION
 
 _FOLDER = Path(__file__).parent
+_TEXT_WIDTH = 455.0  # in points, between the margins that report.tex.j2 sets
 
 
 def writer_for(path: Path) -> Callable[[Definition, Sequence[Section], Path], None]:
@@ -46,7 +47,9 @@ def _write_manuscript(model: Definition, sections: Sequence[Section], path: Path
     delimiters = {"variable_start_string": "<<", "variable_end_string": ">>"}
     environment = _environment(block_start_string="<%", block_end_string="%>", **delimiters)
     environment.filters["line"] = latex.line_latex
-    environment.filters["blocks"] = lambda blocks: latex.to_latex(blocks, picture_file=picture_file)
+    environment.filters["blocks"] = lambda blocks: latex.to_latex(
+        blocks, width=_TEXT_WIDTH, picture_file=picture_file
+    )
     source = environment.get_template("report.tex.j2").render(_facts(model, sections))
     for name, picture in pictures.items():
         save_figure(picture.draw(), path.parent / name)
