@@ -129,3 +129,9 @@ def test_an_event_takes_over_a_parameter_that_follows_time():
     # M = 5 at t = 4 with the steps, and at t = 10 with u = 1/2.
     assert stepped.simulate([8], backend="numpy")["M"] == pytest.approx([45])
     assert stepped.with_values({"u": 0.5}).simulate([12], backend="numpy")["M"] == pytest.approx([25])
+
+
+def test_a_force_that_was_written_as_a_let_is_named():
+    text = "compartment S, I, U, W\nforce f = W\nlet g = I\nflow: S -> I at f\nflow: U -> W at g"
+    with pytest.raises(compartml.ModelError, match="Should `g` be a `force`"):
+        compartml.parse(text)

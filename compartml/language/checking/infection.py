@@ -10,7 +10,7 @@ from compartml.language.definition import Definition, Transfer, written_name
 from compartml.language.derivatives import ForceTerms
 from compartml.language.diagnostics import Findings
 from compartml.language.evaluation import Evaluator, Floats
-from compartml.language.expression import Binary, Expr, Negate, Ref, children
+from compartml.language.expression import Binary, Expr, Negate, Ref, children, names_in
 from compartml.language.strata import spread
 
 _PROBE_TIMES = (0.0, 41.3, 1234.5)
@@ -53,15 +53,24 @@ def with_infection_checked(definition: Definition, findings: Findings) -> Defini
     probe = _Probe(definition)
     if definition.forces and not definition.infected:
         definition = replace(definition, infected=_inferred(definition, probe), infected_is_inferred=True)
-    if definition.infected or not findings.error_count:
-        for name in probe.surviving_forces(definition.infected):
-            if definition.infected or name in probe.surviving_forces(definition.compartments):
-                infected = ", ".join(definition.infected) or "all compartments"
-                findings.add(
-                    "force-without-infection", definition.formulas[name].span, name=name, infected=infected
-                )
+    # With no infected compartment, as when no flow uses the force, only one that never vanishes is at fault.
+    for name in probe.surviving_forces(definition.infected or definition.compartments):
+        infected = ", ".join(definition.infected) or "all compartments"
+        span, advice = definition.formulas[name].span, _unmarked_route(definition, name)
+        findings.add("force-without-infection", span, advice, name=name, infected=infected)
     _check_outflows(definition, probe, findings)
     return definition
+
+
+def _unmarked_route(definition: Definition, force: str) -> str:
+    """The fault may lie with another force, one that was written as a `let`."""
+    drivers = set(_drivers(definition, definition.formulas[force].value)).difference(definition.infected)
+    for transfer in definition.transfers if definition.infected_is_inferred else ():
+        if transfer.target is not None and transfer.target.name in drivers:
+            for name in sorted(names_in(transfer.flow.rate) & definition.formulas.keys()):
+                if not set(_drivers(definition, Ref(name))).isdisjoint(definition.infected):
+                    return f"No force fills `{transfer.target.name}`. Should `{name}` be a `force`?"
+    return ""
 
 
 def _inferred(definition: Definition, probe: _Probe) -> tuple[str, ...]:
