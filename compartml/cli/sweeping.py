@@ -35,7 +35,7 @@ def read_varied(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
 
 def _wish(text: str) -> tuple[str, Any]:
     if "=" not in text:
-        raise InputError(f"Give a range, as in {text}=0:1.")
+        return text.strip(), None
     name, value = parse_setting(text)
     if len(items := split_list(value)) > 1:
         return name, list(map(read_number, items))

@@ -40,6 +40,7 @@ class Sampling(ModelCore):
 
         `vary` gives each parameter or initial value a grid, `(low, high, count)` or a list of values; a
         range to sample, `(low, high)`; or a distribution, `"normal(0.3, 0.05)"` or one of scipy's.
+        None stands for the declared range.
         `sets` is a file, a DataFrame or columns by name. `design` is "lhs", "sobol" or "random", or
         "saltelli" for Sobol indices. `measures` are such as `"peak(I)"`, `"peak_time(I)"`, `"integral(I)"`
         and `"I at 100"`, on runs that end at `until`.

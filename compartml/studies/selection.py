@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from compartml.analysis.ranges import Range, declares_range
 from compartml.language.definition import Definition
 from compartml.language.values import bounds
 from compartml.support.errors import InputError
 from compartml.support.suggest import suggestion
 
-Range = tuple[float, float]
 Choices = str | Sequence[str] | Mapping[str, Range | None]
 
 
@@ -36,9 +36,8 @@ def _checked(definition: Definition, name: str, given: Range) -> Range:
         low = high = math.nan
     if not low < high:
         raise InputError(f"The range of `{name}` must be two numbers, the lower first, not {given!r}.")
-    parameter = definition.parameters.get(name.partition("[")[0])
     least, most = bounds(definition, name)
-    if parameter is not None and parameter.range is not None and not least <= low < high <= most:
+    if declares_range(definition, name) and not least <= low < high <= most:
         raise InputError(
             f"{low:g} to {high:g} goes outside the declared range of `{name}`, {least:g} to {most:g}."
         )

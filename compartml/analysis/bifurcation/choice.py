@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from compartml.analysis.equilibria.system import autonomous
 from compartml.analysis.reproduction.batch import r0_batch
 from compartml.analysis.reproduction.case import Target, known_case
 from compartml.analysis.reproduction.varying import current_value, require_single
@@ -18,12 +17,6 @@ from compartml.symbolic.numeric import numeric_model
 
 _MOST_COMPARED = 200
 _ROUND_SIZES = (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
-
-
-def telling_range(definition: Definition) -> tuple[str, tuple[float, float]]:
-    """The parameter of transmission to which R0 is most elastic, and a range that takes R0 through 1."""
-    name = transmission_parameter(autonomous(definition))
-    return name, range_through_threshold(definition, name)
 
 
 def transmission_parameter(

@@ -11,7 +11,7 @@ import numpy as np
 from compartml.analysis.bifurcation.choice import range_through_threshold, transmission_parameter
 from compartml.analysis.bifurcation.condition import Backward, backward_condition
 from compartml.analysis.bifurcation.curve import Node
-from compartml.analysis.bifurcation.dial import Dial, checked_range
+from compartml.analysis.bifurcation.dial import Dial
 from compartml.analysis.bifurcation.events import Event
 from compartml.analysis.bifurcation.network import Followed, Network
 from compartml.analysis.bifurcation.normal_forms import Exchange, hopf_form
@@ -21,6 +21,7 @@ from compartml.analysis.equilibria.listing import require_budget, setting_caveat
 from compartml.analysis.equilibria.naming import main_compartment, numbered, strains_in, title_of
 from compartml.analysis.equilibria.symbolic import MOST_FOR_FORMULAS
 from compartml.analysis.equilibria.system import SteadySystem, autonomous
+from compartml.analysis.ranges import checked_range
 from compartml.analysis.reproduction import matrices
 from compartml.analysis.reproduction.batch import r0_batch
 from compartml.language.definition import Definition

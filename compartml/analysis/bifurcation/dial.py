@@ -7,32 +7,15 @@ import math
 import numpy as np
 
 from compartml.analysis.equilibria.system import steady_system, totals_at
-from compartml.analysis.reproduction.varying import current_value, require_single, with_numbers
+from compartml.analysis.reproduction.varying import current_value, with_numbers
 from compartml.language.definition import Definition
-from compartml.language.values import bounds, constant_vector, initial_vector, value_derivatives
-from compartml.support.errors import AnalysisError, InputError
+from compartml.language.values import constant_vector, initial_vector, value_derivatives
+from compartml.support.errors import AnalysisError
 from compartml.symbolic.function import CONSTANTS, Floats
 
 # Shares of the range at which nothing special is likely to happen.
 _ORDINARY = (0.4142136, 0.1547005, 0.7320508)
 _NEAR_ZERO = 1e-6
-
-
-def checked_range(definition: Definition, name: str, between: tuple[float, float]) -> tuple[float, float]:
-    require_single(definition, name)
-    try:
-        low, high = map(float, between)
-    except (TypeError, ValueError):
-        raise InputError(f"The range of `{name}` must be two numbers, low and high.") from None
-    if not -math.inf < low < high < math.inf:
-        raise InputError(f"The range of `{name}` must be finite and run from low to high.")
-    least, most = bounds(definition, name)
-    if low < least or high > most:
-        raise InputError(
-            f"`{name}` may lie from {least:g} to {most:g}, and {low:g}:{high:g} goes outside. Narrow the "
-            "range, or give the parameter a wider one with `in [LOW, HIGH]`."
-        )
-    return low, high
 
 
 class Dial:
@@ -52,9 +35,7 @@ class Dial:
         self._require_same_totals(samples[1])
         slopes = [np.concatenate(self._slopes(value)) for value in samples]
         if not np.any(slopes):
-            raise AnalysisError(
-                f"The equilibria do not depend on `{name}`. Vary a parameter that a rate uses."
-            )
+            raise AnalysisError(self._why_without_effect(samples))
         exact = [np.concatenate(self._given(value)) for value in samples]
         is_linear = all(np.array_equal(slopes[0], slope) for slope in slopes) and all(
             np.allclose(exact[0] + slopes[0] * (value - samples[0]), known, rtol=1e-13, atol=0)
@@ -93,6 +74,16 @@ class Dial:
         return by_constant[0] * self.system.model.rhs.reads(
             CONSTANTS
         ), self.system.totals.weights @ by_initial[0]
+
+    def _why_without_effect(self, samples: Floats) -> str:
+        starts = initial_vector(self.definition, {self.name: samples})
+        if (starts == starts[0]).all():
+            return f"The equilibria do not depend on `{self.name}`. Vary a parameter that a rate uses."
+        return (
+            f"`{self.name}` changes only the initial values, and no conserved total. It may decide at which "
+            "equilibrium a solution ends, but moves none, so there is no branch to follow. `equilibria` "
+            "lists them, and `threshold` finds where R0 is 1."
+        )
 
     def _require_same_totals(self, value: float) -> None:
         own, other = (

@@ -13,6 +13,7 @@ import numpy as np
 from compartml.analysis.bifurcation.condition import Backward
 from compartml.language.definition import Definition
 from compartml.render.formulas import formula_text
+from compartml.render.numbers import counted
 from compartml.render.result import Result
 from compartml.symbolic.function import Floats
 
@@ -102,7 +103,8 @@ class Bifurcation(Result):
     _telling: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return f"<Bifurcation in {self.parameter}: {len(self.branches)} branches, {len(self.points)} points>"
+        branches = f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)}"
+        return f"<Bifurcation in {self.parameter}: {branches}, {counted(len(self.points), 'point')}>"
 
     def to_dict(self) -> dict[str, Any]:
         names = self._definition.state_names

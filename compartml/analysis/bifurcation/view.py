@@ -47,7 +47,7 @@ def bifurcation_document(result: Bifurcation) -> Document:
         blocks.append(
             Heading((f"{point.kind.capitalize()} point at ", Name(result.parameter), " = ", point.value), 2)
         )
-        blocks += _hopf(result, point) if point.kind == "hopf" else _transcritical(point)
+        blocks += _hopf(result, point) if point.kind == "hopf" else _transcritical(result, point)
     return [*blocks, *map(Caveat, result.caveats)]
 
 
@@ -68,14 +68,16 @@ def _stretches(result: Bifurcation) -> Iterator[list[Line]]:
             yield [None if place else branch.name, values[0], values[-1], STABILITY[stable]]
 
 
-def _transcritical(point: SpecialPoint) -> Iterator[Block]:
+def _transcritical(result: Bifurcation, point: SpecialPoint) -> Iterator[Block]:
     who = "the infection" if point.invader == "infection" else point.invader
     yield Paragraph(
         f"{'Above' if (point.b or 0) > 0 else 'Below'} this value, {who} can invade "
         f'the "{point.branch}" state. '
         "The two coefficients of Castillo-Chavez and Song are"
     )
-    yield Equations([(Name("a"), point.a), (Name("b"), point.b)])
+    model = result._definition
+    mark = "" if {"a", "b"}.isdisjoint([*model.defined, *model.compartments]) else "_CCS"
+    yield Equations([(Name(f"a{mark}"), point.a), (Name(f"b{mark}"), point.b)])
     if point.direction is None:
         return
     meaning, backward = _DIRECTIONS[point.direction], point._backward

@@ -33,11 +33,11 @@ _COUNT = click.IntRange(min=1)
 @click.option(
     "--vary",
     multiple=True,
-    metavar="P=LO:HI[:N]",
+    metavar="P[=LO:HI[:N]]",
     callback=read_varied,
     help="A range, a grid of N values, a list (P=1,2,5), or a distribution: uniform(low, high), "
     "loguniform(low, high), triangular(low, mode, high), normal(mean, sd), lognormal(meanlog, sdlog), "
-    "beta(a, b), gamma(shape, scale). Repeatable.",
+    "beta(a, b), gamma(shape, scale). A name alone takes its declared range. Repeatable.",
 )
 @click.option("--sets", type=click.Path(path_type=Path), help="A CSV or xlsx file with a set in each row.")
 @click.option(
@@ -123,7 +123,9 @@ def _implied(given: dict[str, Any], indices: str | None, fan: list[str], rows: P
             raise click.UsageError("Sobol indices have a design of their own. Leave out --design and --sets.")
         return {"design": "saltelli"}
     implied: dict[str, Any] = {"r0": False} if fan and not rows else {}
-    has_range = any(isinstance(wish, tuple) and len(wish) == 2 for wish in given["vary"].values())
+    has_range = any(
+        wish is None or (isinstance(wish, tuple) and len(wish) == 2) for wish in given["vary"].values()
+    )
     if has_range and (indices or fan or "seed" in given):
         implied["design"] = given.get("design", "lhs")
     return implied

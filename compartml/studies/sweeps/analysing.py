@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from compartml.analysis.reproduction import assumptions
 from compartml.analysis.reproduction.batch import Batch, one_by_one
+from compartml.analysis.reproduction.forces import require_forces
 from compartml.analysis.reproduction.timing import frozen_at, varies_in_time
 from compartml.analysis.reproduction.varying import with_numbers
 from compartml.analysis.subjects.evaluator import caveats_of, is_dear, value_of, values_of
@@ -27,7 +27,7 @@ _turn = threading.Lock()
 
 def why_no_r0(definition: Definition, at: float | None) -> str | None:
     try:
-        assumptions.require_forces(definition)
+        require_forces(definition)
     except AnalysisError as error:
         return str(error)
     if at is None and definition.period is None and varies_in_time(definition):

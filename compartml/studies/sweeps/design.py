@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from compartml.analysis.ranges import declared_range
 from compartml.language.definition import Definition
 from compartml.language.values import bounds
 from compartml.simulation.request import check_choice, checked_count, is_finite
@@ -78,7 +79,10 @@ def plan(
     caveats: list[str] = []
     given = {} if sets is None else read_sets(definition, sets, caveats)
     caveats += _below_zero(definition, given)
-    wishes = _by_name(vary, given)
+    wishes = {
+        name: declared_range(definition, name) if wish is None else wish
+        for name, wish in _by_name(vary, given).items()
+    }
     is_sampled = samples is not None or method is not None or any(map(_is_distribution, wishes.values()))
     axes: Columns = {}
     distributions: dict[str, Distribution] = {}

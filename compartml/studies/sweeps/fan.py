@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartml.render.document import Block, Caveat, Document, Name, Paragraph, Table
-from compartml.render.numbers import rounded
+from compartml.render.numbers import counted, rounded
 from compartml.render.result import Result
 from compartml.simulation.ensemble import Ensemble
 from compartml.simulation.series import place
@@ -43,7 +43,7 @@ class Fan(Result):
         return self._runs.times
 
     def __repr__(self) -> str:
-        return f"<Fan of {', '.join(self.names)}: {len(self._runs)} runs>"
+        return f"<Fan of {', '.join(self.names)}: {counted(len(self._runs), 'run')}>"
 
     def __getitem__(self, name: str) -> np.ndarray:
         with warnings.catch_warnings():
@@ -103,4 +103,4 @@ def fan_of(sweep: Sweep, names: list[str]) -> Fan:
             f"{len(runs.failures):,} of {len(rows):,} runs failed, and count only up to where they stopped. "
             f"The first is row {rows[row]}. {reason}"
         )
-    return Fan(runs, tuple(names), method, tuple(caveats))
+    return Fan(runs, tuple(names), method, (*caveats, *runs._doubted()))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from compartml.analysis.ranges import declares_range
 from compartml.language.definition import Definition
 from compartml.language.values import bounds, require_constant
 from compartml.simulation.request import checked_varied
@@ -31,8 +32,7 @@ def read_sets(definition: Definition, sets: Any, caveats: list[str]) -> dict[str
 def range_problem(definition: Definition, name: str, values: np.ndarray) -> tuple[int, str] | None:
     """The place of the first value that `name` cannot take, and why."""
     require_constant(definition, name)
-    parameter = definition.parameters.get(name.partition("[")[0])
-    low, high = bounds(definition, name) if parameter and parameter.range else (-np.inf, np.inf)
+    low, high = bounds(definition, name) if declares_range(definition, name) else (-np.inf, np.inf)
     if not (wrong := np.flatnonzero(~(np.isfinite(values) & (values >= low) & (values <= high)))).size:
         return None
     value = values[wrong[0]]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
+from compartml.render.numbers import counted
 from compartml.render.result import Result
 from compartml.studies.sweeps.preparing import FAILURE
 from compartml.studies.sweeps.saving import stream_csv, write_tables
@@ -47,7 +48,7 @@ class Sweep(Result):
         return len(self._design)
 
     def __repr__(self) -> str:
-        return f"<Sweep of {self._job.definition.name}: {len(self)} runs>"
+        return f"<Sweep of {self._job.definition.name}: {counted(len(self), 'run')}>"
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in (labels := self._store.labels):

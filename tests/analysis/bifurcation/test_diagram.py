@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import compartml
-from compartml.analysis.bifurcation.choice import telling_range
+from compartml.analysis.bifurcation.choice import range_through_threshold, transmission_parameter
 from compartml.support.errors import AnalysisError, InputError
 
 SATURATED = """
@@ -189,7 +189,9 @@ def test_stable_is_solid_and_unstable_dashed_against_r0():
 
 
 def test_the_chosen_range_takes_r0_through_one():
-    name, (low, high) = telling_range(compartml.load("marom2023")._definition)
+    definition = compartml.load("marom2023")._definition
+    name = transmission_parameter(definition)
+    low, high = range_through_threshold(definition, name)
     assert name == "r" and low < 13.2 and 19.9 < high < 100
 
 
@@ -197,7 +199,7 @@ def test_the_chosen_range_takes_r0_through_one():
     ("model", "arguments", "error", "words"),
     [
         ("sir", ("beta", (0, 1)), AnalysisError, "continuum"),
-        ("seir", ("S", (0, 1)), AnalysisError, "do not depend"),
+        ("seir", ("S", (0, 1)), AnalysisError, "only the initial values"),
         ("seir", ("beta", (1, 0)), InputError, "low to high"),
         ("seir", ("beta", 1), InputError, "two numbers"),
         ("seir", ("bta", (0, 1)), InputError, "beta"),
@@ -207,3 +209,16 @@ def test_the_chosen_range_takes_r0_through_one():
 def test_says_why_it_does_not_apply(model, arguments, error, words):
     with pytest.raises(error, match=words):
         compartml.load(model).bifurcate(*arguments)
+
+
+def test_the_coefficients_do_not_take_the_name_of_a_parameter():
+    model = compartml.parse("compartment I\nparameter b = 2\nforce f = b * I\nI' = f * (1 - I) - I")
+    result = model.bifurcate("b", (0.5, 3))
+    assert "a_CCS = -2" in str(result) and "b_CCS = 1" in str(result)
+    assert repr(result) == "<Bifurcation in b: 2 branches, 1 point>"
+
+
+def test_a_parameter_without_effect_is_refused():
+    model = compartml.parse(REINFECTION + "parameter cost = 1\noutput spent = cost * I")
+    with pytest.raises(AnalysisError, match="do not depend on `cost`"):
+        model.bifurcate("cost", (0, 2))

@@ -25,6 +25,15 @@ def test_piped_rows_are_csv():
     assert [float(row["R0"]) for row in found] == pytest.approx([1, 0.5, 2, 1, 3, 1.5])
 
 
+def test_a_name_alone_takes_its_declared_range(tmp_path):
+    path = tmp_path / "sis.cmp"
+    path.write_text(
+        "compartment I\nparameter beta = 2 in [1, 3]\nforce f = beta * I\nI' = f * (1 - I) - I / 2\n"
+    )
+    found = rows(CliRunner().invoke(main, ["sweep", str(path), "--vary", "beta"]).stdout)
+    assert [float(row["R0"]) for row in found] == pytest.approx([2 + 0.4 * k for k in range(11)])
+
+
 def test_a_seed_repeats_exactly():
     runs = [
         sweep("--vary", "beta=gamma(9, 1/30)", "--samples", 20, "--seed", seed).stdout for seed in (1, 1, 2)
