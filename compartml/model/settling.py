@@ -45,13 +45,14 @@ class Settling(ModelCore):
 
     def invasion(
         self,
-        ranges: Mapping[str, tuple[float, float]] | None = None,
+        ranges: Mapping[str, tuple[float, float] | None] | None = None,
         *,
         points: int | tuple[int, int] = 61,
         at: float | None = None,
     ) -> InvasionMap:
         """Which strain wins, or whether they coexist, over the ranges of two parameters.
 
+        A range of None is the declared one.
         Without `ranges`, each of the first two strains gets a parameter that takes its R0 through 1.
         """
         from compartml.analysis.invasion.outcomes import invasion_map

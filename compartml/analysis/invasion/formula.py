@@ -8,6 +8,7 @@ import sympy
 
 from compartml.analysis.equilibria.formulas import closed_form
 from compartml.analysis.equilibria.notation import notation
+from compartml.analysis.invasion.invader import with_own_forces
 from compartml.analysis.invasion.numbers import invasion_number, resident_state
 from compartml.analysis.reproduction.formula import radius_formula
 from compartml.analysis.reproduction.generation import strain_indices
@@ -26,7 +27,7 @@ def invasion_formula(definition: Definition, strain: str) -> sympy.Expr:
     except AnalysisError as error:
         raise AnalysisError(f"The equilibrium that `{strain}` invades has no closed form: {error}.") from None
     infected = [definition.state_names[k] for k in strain_indices(definition, strain)]
-    return radius_formula(definition, formulas, infected, names.point(state))
+    return radius_formula(with_own_forces(definition, strain), formulas, infected, names.point(state))
 
 
 @dataclass(frozen=True)

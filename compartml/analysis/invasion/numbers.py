@@ -13,7 +13,8 @@ from compartml.analysis.equilibria.finding import find_rests
 from compartml.analysis.equilibria.naming import strains_in
 from compartml.analysis.equilibria.rests import stability_within
 from compartml.analysis.equilibria.system import autonomous, steady_system
-from compartml.analysis.reproduction.generation import Generation, next_generation, strain_indices
+from compartml.analysis.invasion.invader import invader_generation
+from compartml.analysis.reproduction.generation import Generation, strain_indices
 from compartml.language.definition import Definition
 from compartml.language.values import value_derivatives
 from compartml.support.errors import AnalysisError
@@ -68,8 +69,8 @@ def resident_state(definition: Definition, strain: str) -> Floats:
 
 
 def _generation(definition: Definition, strain: str) -> Generation:
-    state = steady_system(definition).off_empty(resident_state(definition, strain))
-    return next_generation(definition, state, infected=strain_indices(definition, strain))
+    state = resident_state(definition, strain)
+    return invader_generation(definition, strain, state, steady_system(definition).constants)
 
 
 def invasion_number(definition: Definition, strain: str) -> float | None:

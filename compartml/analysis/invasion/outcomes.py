@@ -7,26 +7,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartml.analysis.bifurcation.dial import checked_range
 from compartml.analysis.equilibria.naming import strains_in
 from compartml.analysis.equilibria.newton import positive_equilibria
 from compartml.analysis.equilibria.system import Face, SteadySystem, autonomous, steady_system
 from compartml.analysis.invasion.choice import require_strains, telling_ranges
+from compartml.analysis.invasion.invader import invader_generation
 from compartml.analysis.invasion.residents import Residents, residents_on_grid
 from compartml.analysis.invasion.result import UNDECIDED, InvasionMap, Pair, outcomes_from
+from compartml.analysis.ranges import checked_range, declared_range
 from compartml.analysis.reproduction.batch import r0_batch
 from compartml.analysis.reproduction.case import Target, known_case
-from compartml.analysis.reproduction.generation import next_generation, strain_indices
+from compartml.analysis.reproduction.generation import strain_indices
 from compartml.analysis.reproduction.varying import with_numbers
 from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
+from compartml.render.numbers import counted
 from compartml.support.errors import AnalysisError, InputError
 from compartml.symbolic.function import Floats
 
 _MOST_ENTRIES = 50_000_000
 _INSIDE = 1e-9
 _BISECTIONS = 14
-Ranges = Mapping[str, tuple[float, float]]
+Ranges = Mapping[str, tuple[float, float] | None]
 
 
 def invasion_map(
@@ -95,8 +97,7 @@ class _Plane:
         definition, known = self.system.definition, ~np.isnan(states[:, 0])
         numbers = np.full(len(states), np.nan)
         if known.any():
-            at, infected = self.system.off_empty(states[known]), strain_indices(definition, strain)
-            numbers[known] = next_generation(definition, at, constants[known], infected=infected).radius
+            numbers[known] = invader_generation(definition, strain, states[known], constants[known]).radius
         return numbers
 
     def slivers(self, places: Floats, states: Mapping[str, Floats], outcome: np.ndarray) -> dict[str, Floats]:
@@ -137,7 +138,12 @@ def _axes(definition: Definition, ranges: Ranges, points: int | tuple[int, int])
     most = _MOST_ENTRIES // max(10, len(definition.state_names)) ** 2
     if int(counts[0]) * int(counts[1]) > most:
         raise InputError(f"For this model a map may have {most:,} points at most. Ask for fewer: P=LO:HI:21.")
-    ends = {name: checked_range(definition, name, between) for name, between in ranges.items()}
+    ends = {
+        name: checked_range(
+            definition, name, declared_range(definition, name) if between is None else between
+        )
+        for name, between in ranges.items()
+    }
     return [(name, np.linspace(*ends[name], count)) for name, count in zip(ends, counts, strict=True)]
 
 
@@ -165,10 +171,11 @@ def _caveats(r0: Mapping[str, Floats], residents: Mapping[str, Residents]) -> It
     for strain, own in residents.items():
         if count := int(own.cycles.sum()):
             yield (
-                f"At {count:,} points the equilibrium of `{strain}` alone is unstable even with no invader. "
-                "It may cycle there, and the invasion numbers then do not decide the outcome."
+                f"At {counted(count, 'point')} the equilibrium of `{strain}` alone is unstable even with no "
+                "invader. It may cycle there, and the invasion numbers then do not decide the outcome."
             )
         if count := int(((r0[strain] > 1 + 1e-6) & np.isnan(own.states[:, 0])).sum()):
-            yield f"At {count:,} points `{strain}` can spread, but no isolated equilibrium of it was found."
+            where = counted(count, "point")
+            yield f"At {where} `{strain}` can spread, but no isolated equilibrium of it was found."
     if count := int(np.isnan(list(r0.values())).any(axis=0).sum()):
-        yield f"At {count:,} points R0 is not defined."
+        yield f"At {counted(count, 'point')} R0 is not defined."

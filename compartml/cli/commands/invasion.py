@@ -18,7 +18,12 @@ _POINTS = 61
     )
 )
 @with_model
-@vary_option(most=2, help="Give two. By default, a parameter of transmission for each strain.")
+@vary_option(
+    most=2,
+    needs_range=False,
+    help="Give two. A name alone takes its declared range. "
+    "By default, a parameter of transmission for each strain.",
+)
 @against_option
 @at_option
 @with_output(plot=True)
@@ -30,7 +35,7 @@ def command(model: Model, vary: tuple[Vary, ...], against: str, at: float | None
     """
     if against != "parameter" and not output.plot:
         raise click.UsageError("--against needs --plot FILE.")
-    ranges: Any = {each.name: (each.low, each.high) for each in vary} or None
+    ranges: Any = {each.name: None if each.low is None else (each.low, each.high) for each in vary} or None
     points: Any = tuple(each.count or _POINTS for each in vary) or _POINTS
     result = model.invasion(ranges, points=points, at=at)
     output.emit(result, lambda: result.plot(against=against))

@@ -94,3 +94,53 @@ def test_says_what_is_wrong():
         compartml.parse(SUPERINFECTION + "flow mutation: A -> B at 0.01").invasion(
             {"s": (0, 1), "beta_a": (0, 5)}
         )
+
+
+# Neither strain affects the other, so each spreads as if alone: R0 = beta / gamma.
+COINFECTION = """
+population h: S, A, B, C
+strain a: A, C
+strain b: B, C
+parameter beta_a = 0.5 in [0.2, 0.6], beta_b = 0.3 in [0.25, 0.5], gamma_a = 0.1, gamma_b = 0.2
+force f_a = beta_a * (A + C) / h
+force f_b = beta_b * (B + C) / h
+initial S = 98, A = 1, B = 1
+"""
+AS_FLOWS = """
+flow: S -> A at f_a
+flow: S -> B at f_b
+flow: A -> C at f_b
+flow: B -> C at f_a
+flow: A -> S at gamma_a
+flow: B -> S at gamma_b
+flow: C -> A at gamma_b
+flow: C -> B at gamma_a
+"""
+AS_EQUATIONS = """
+S' = gamma_a * A + gamma_b * B - (f_a + f_b) * S
+A' = f_a * S - f_b * A - gamma_a * A + gamma_b * C
+B' = f_b * S - f_a * B - gamma_b * B + gamma_a * C
+C' = f_b * A + f_a * B - (gamma_a + gamma_b) * C
+"""
+
+
+@pytest.mark.parametrize("dynamics", [AS_FLOWS, AS_EQUATIONS], ids=["flows", "equations"])
+def test_strains_that_do_not_interact_invade_with_their_own_r0(dynamics):
+    model = compartml.parse(COINFECTION + dynamics)
+    definition = model._definition
+    assert [invasion_number(definition, strain) for strain in "ab"] == pytest.approx([5, 1.5])
+    gradient = invasion_gradient(definition, "a", ["beta_a", "gamma_a", "beta_b", "gamma_b"])
+    assert gradient == pytest.approx([10, -50, 0, 0], abs=1e-8)
+    symbols = symbolic_model(definition).parameters
+    assert invasion_formula(definition, "a") == symbols["beta_a"] / symbols["gamma_a"]
+    grid = model.invasion({"beta_a": None, "beta_b": None}, points=3)
+    assert grid.invasion["a", "b"] == pytest.approx(np.tile([2, 4, 6], (3, 1)))
+    assert pytest.approx(np.tile([1.25, 1.875, 2.5], (3, 1))) == grid.invasion["b", "a"].T
+
+
+def test_strains_that_share_one_force_still_count_it():
+    own = "force lambda_a = beta_a * A / h\nforce lambda_b = beta_b * B / h"
+    shared = "force f = (A + B) / h\nlet lambda_a = f * beta_a * A / (A + B)\n"
+    shared += "let lambda_b = f * beta_b * B / (A + B)"
+    definition = compartml.parse(SUPERINFECTION.replace(own, shared))._definition
+    assert invasion_number(definition, "mild") == pytest.approx(closed_forms(4, 2)[0])
