@@ -17,10 +17,7 @@ from compartml.analysis.equilibria.polynomials import Ball, ball_value, precisio
 from compartml.analysis.equilibria.rests import Rest
 from compartml.analysis.equilibria.stability import Stability, proved_stability
 from compartml.analysis.equilibria.system import steady_system
-from compartml.analysis.reproduction.disease_free import disease_free_state
 from compartml.language.definition import Definition
-from compartml.support.errors import AnalysisError
-from compartml.symbolic.function import Floats
 
 # Correct bits of a state: enough for most verdicts, then enough for any that is not a true tie.
 _ACCURACIES = (192, 2000)
@@ -39,7 +36,7 @@ def exact_rests(definition: Definition, absent: Sequence[int] = (), judge: bool 
             # Only extinctions overlap. Smooth states may be closer than floats can tell, and still be two.
             if rest.is_smooth or not any(np.array_equal(rest.state, other.state) for other in rests):
                 rests.append(rest)
-    return _with_continua(definition, rests, families) if families else rests
+    return _with_continua(rests, families) if families else rests
 
 
 def _solutions(piece: Piece, absent: Sequence[int]) -> list[Point | Family]:
@@ -63,19 +60,15 @@ def _solved(piece: Piece, pending: list[Case], narrow: bool) -> Iterator[Point |
                 pending += edges
 
 
-def _with_continua(definition: Definition, rests: list[Rest], families: list[Family]) -> list[Rest]:
+def _with_continua(rests: list[Rest], families: list[Family]) -> list[Rest]:
     """A continuum takes in whatever lies on its edge."""
-    try:
-        preferred: Floats | None = disease_free_state(definition).state
-    except AnalysisError:
-        preferred = None
     largest: list[Family] = []
     continua = []
     for family in sorted(families, key=lambda family: -family.dimension):
-        inside = _rest(family.piece, family.point(None), judge=False).state
+        inside = _rest(family.piece, family.inner_point(), judge=False).state
         if not any(other.holds(inside) for other in largest):
             largest.append(family)
-            member = _rest(family.piece, family.point(preferred), judge=True)
+            member = _rest(family.piece, family.representative(), judge=True)
             continua.append(replace(member, continuum=family.continuum()))
     return [*continua, *(rest for rest in rests if not any(family.holds(rest.state) for family in largest))]
 

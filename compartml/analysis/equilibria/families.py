@@ -109,12 +109,26 @@ class Family:
                 return True
         return False
 
-    def point(self, preferred: Floats | None) -> Point:
-        """One member to stand for all: the preferred state, if it is one."""
-        values = self._sample or []
-        if preferred is not None:
-            wanted = [Fraction(f"{preferred[k]:.14g}") for k in self._free]
-            values = wanted if self._state(wanted) is not None else values
+    def inner_point(self) -> Point:
+        return self._point(self._sample or [])
+
+    def representative(self) -> Point:
+        """One member to stand for all: the state at which R0 is taken, or as near to it as can be found."""
+        system, inner = self.piece.system, self._sample or []
+        if (wanted := system.disease_free) is None:
+            return self._point(inner)
+        places = [wanted[self._free]]
+        if (inside := self._state(inner)) is not None and not inside[system.is_infected].any():
+            places.append(system.initial[self._free])
+            if self.dimension == 1:
+                places += [np.array([end]) for ends, _ in self._stretches for end in ends if end < math.inf]
+        tried = [[Fraction(f"{x:.14g}") for x in place] for place in places]
+        members = [
+            (values, state) for values in (*tried, inner) if (state := self._state(values)) is not None
+        ]
+        return self._point(min(members, key=lambda member: np.abs(member[1] - wanted).sum())[0])
+
+    def _point(self, values: Sequence[Fraction]) -> Point:
         constant = self.piece.field.context.constant
         pairs = zip(self.case.unknowns, values, strict=True)
         steps = tuple(Step(k, constant(x.numerator), constant(x.denominator)) for k, x in pairs)

@@ -84,7 +84,7 @@ def _listed(system: SteadySystem, found: Found) -> Equilibria:
         Total({system.model.states[k]: float(weights[k]) for k in np.flatnonzero(weights)}, float(level))
         for weights, level in zip(system.totals.weights, system.levels, strict=True)
     )
-    caveats = tuple(_caveats(equilibria, found.doubt))
+    caveats = (*_caveats(equilibria, found.doubt), *_apart_from_r0(system, equilibria))
     return Equilibria(equilibria, found.doubt is None, totals, caveats)
 
 
@@ -106,6 +106,18 @@ def _order(system: SteadySystem, equilibrium: Equilibrium) -> tuple[int, list[in
     state = np.nan_to_num(list(equilibrium.state.values()))
     strains = [list(system.definition.strains).index(strain) for strain in equilibrium.strains]
     return KINDS.index(equilibrium.kind), strains, state[system.is_infected].sum(), -state.sum()
+
+
+def _apart_from_r0(system: SteadySystem, equilibria: Sequence[Equilibrium]) -> Iterator[str]:
+    healthy = [each for each in equilibria if each.kind == "disease-free"]
+    if not any(each.continuum for each in healthy) or (wanted := system.disease_free) is None:
+        return
+    states = (np.array(list(each.state.values()))[system.kept] for each in healthy)
+    if not any(np.allclose(state, wanted[system.kept], atol=1e-9 * wanted.max()) for state in states):
+        yield (
+            "R0 is taken at another disease-free state, in which those who start infected never were. "
+            "The conserved totals here are those of the initial values as given."
+        )
 
 
 def _caveats(equilibria: Sequence[Equilibrium], doubt: str | None) -> Iterator[str]:

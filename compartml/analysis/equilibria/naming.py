@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from compartml.analysis.equilibria.system import SteadySystem
 from compartml.language.definition import Definition
 from compartml.symbolic.function import Floats
@@ -34,7 +36,8 @@ def strains_in(definition: Definition, state: Floats) -> tuple[str, ...]:
 def title_of(definition: Definition, state: Floats) -> Title:
     model, strains = numeric_model(definition), strains_in(definition, state)
     if not state.any():
-        return Title("extinction", "extinction")
+        kind = "disease-free" if _implies_susceptibles(definition) else "extinction"
+        return Title(kind, kind)
     gone = [
         name for name in definition.populations if not state[model.indices(definition.members(name))].any()
     ]
@@ -49,6 +52,15 @@ def title_of(definition: Definition, state: Floats) -> Title:
         return Title(f"{strains[0]} only{lacking}", "one strain", strains)
     among = "" if len(strains) == len(definition.strains) else " of " + " and ".join(strains)
     return Title(f"coexistence{among}{lacking}", "coexistence", strains)
+
+
+def _implies_susceptibles(definition: Definition) -> bool:
+    """Whether no compartment holds them, as when they are written `N - I - R`. Tried at arbitrary values."""
+    model, draw = numeric_model(definition), np.random.default_rng(0)
+    point = draw.uniform(1e-5, 1e-4, len(model.states)), draw.uniform(0.2, 0.8, len(model.constants))
+    if not len(model.entered):
+        return not len(model.uninfected)
+    return bool((model.new_infections.by_state(*point)[:, model.uninfected] <= 0).all())
 
 
 def numbered(names: Sequence[str]) -> list[str]:

@@ -10,9 +10,7 @@ from compartml.analysis.equilibria.newton import positive_equilibria, scattered_
 from compartml.analysis.equilibria.rests import Continuum, Rest
 from compartml.analysis.equilibria.system import Face, SteadySystem
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.disease_free import disease_free_state
 from compartml.analysis.reproduction.settling import FreeSystem
-from compartml.support.errors import AnalysisError
 from compartml.symbolic.function import Floats
 
 LARGEST_RESIDUAL = 1e-9
@@ -27,7 +25,8 @@ _NUDGE = 0.02
 def searched_rests(system: SteadySystem, absent: Sequence[int] = (), brief: bool = False) -> list[Rest]:
     """Those with the `absent` states at zero. A `brief` search, as one of a series, tries fewer starts."""
     faces = system.faces(absent)
-    candidates = [*_disease_free(system), *(state for face in faces for state in _newton_ends(face, brief))]
+    candidates = [] if system.disease_free is None else [system.disease_free]
+    candidates += [state for face in faces for state in _newton_ends(face, brief)]
     if faces and (not brief or len(system.kept) > _MOST_WITHOUT_SETTLING):
         candidates += _settled(max(faces, key=lambda face: len(face.present)))
     rests = _with_new(system, [], candidates)
@@ -65,13 +64,6 @@ def _checked(system: SteadySystem, state: Floats) -> list[Rest]:
         return []
     dimension = _dimension(system.face_of(state), state)
     return [Rest(state, continuum=Continuum(dimension) if dimension else None)]
-
-
-def _disease_free(system: SteadySystem) -> list[Floats]:
-    try:
-        return [disease_free_state(system.definition).state]
-    except AnalysisError:
-        return []
 
 
 def _newton_ends(face: Face, brief: bool) -> list[Floats]:

@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
+from compartml.analysis.reproduction.disease_free import disease_free_state
+from compartml.analysis.reproduction.settling import NOTHING
 from compartml.analysis.reproduction.timing import frozen_at, varies_in_time
 from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
@@ -20,8 +22,6 @@ from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import Floats, Function
 from compartml.symbolic.numeric import numeric_model
 
-# Stands for zero, so that a share of an empty population has a value.
-NOTHING = 1e-100
 _MOST_COMPARTMENTS = 1500
 _MOST_FACES = 48
 _SAMPLES = 300
@@ -69,6 +69,14 @@ class SteadySystem:
         self.is_infected = np.isin(np.arange(self.size), self.model.infected)
         self.kept = np.flatnonzero(self.model.rhs.reads() | self.totals.weights.any(axis=0))
         self._faces: dict[tuple[int, ...], Face] = {}
+
+    @cached_property
+    def disease_free(self) -> Floats | None:
+        """The state at which R0 is taken, if there is one."""
+        try:
+            return disease_free_state(self.definition).state
+        except AnalysisError:
+            return None
 
     def face(self, present: Iterable[int]) -> Face:
         key = tuple(sorted(map(int, present)))

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import sympy
+
 from compartml.analysis.equilibria.rests import Continuum, Interval
 from compartml.analysis.equilibria.result import Equilibria, Equilibrium, Total
 from compartml.analysis.equilibria.symbolic_view import symbolic_blocks
@@ -117,10 +119,18 @@ def _continuum(name: str, continuum: Continuum) -> Iterator[Block]:
     )
     yield Paragraph((f"{opening}, on which ", *free, extent, ":" if continuum.relations else "."))
     if continuum.relations:
-        yield Equations([(Name(key), Math(value)) for key, value in continuum.relations.items()])
+        yield Equations(
+            [(Name(key), Math(_in_decimals(value))) for key, value in continuum.relations.items()]
+        )
     if continuum.attracting:
         where = f" lies {_between(continuum.attracting)}. Where a solution ends on it depends on the start."
         yield Paragraph(("Nearby states come to rest on the continuum where ", *free, where))
+
+
+def _in_decimals(relation: sympy.Expr) -> sympy.Expr:
+    """To the digits of the table."""
+    numbers = (x for x in relation.atoms(sympy.Number) if not x.is_Integer)
+    return relation.xreplace({x: sympy.Float(format_number(float(x))) for x in numbers})
 
 
 def _between(intervals: Sequence[Interval]) -> str:

@@ -257,3 +257,34 @@ def test_a_large_model_is_searched_and_a_huge_one_refused():
     assert result["endemic"].state["I[30]"] == pytest.approx(20)
     with pytest.raises(AnalysisError, match="1,500"):
         compartml.parse(text.replace("40", "800")).equilibria()
+
+
+@pytest.mark.parametrize(
+    ("rest", "endemic"),
+    [
+        ("I' = f * (1 - I) - 0.2 * I", 0.6),
+        ("compartment R\nI' = f * (1 - I - R) - 0.2 * I\nR' = 0.2 * I - 0.1 * R", 0.2),
+    ],
+)
+def test_zero_is_disease_free_where_the_susceptibles_are_implied(rest, endemic):
+    found = compartml.parse(f"compartment I\nforce f = 0.5 * I\n{rest}\ninitial I = 0.01").equilibria()
+    assert [each.kind for each in found] == ["disease-free", "endemic"]
+    assert [each.state["I"] for each in found] == pytest.approx([0, endemic])
+
+
+def test_a_continuum_is_shown_by_its_member_nearest_the_state_of_r0():
+    # S + C stays 990, so at best the first ten recover or die, 20 to 1, and infect nobody.
+    found = compartml.parse("""
+        population N: S, I, R
+        compartment D, C
+        force f = 0.5 * I / N
+        flow: S -> I at f
+        flow: I -> R at 0.2
+        flow: I -> D at 0.01
+        flow: outside -> C total f * S
+        initial S = 990, I = 10
+    """).equilibria()
+    (member,) = found
+    assert member.state == pytest.approx({"S": 990, "I": 0, "R": 200 / 21, "D": 10 / 21, "C": 0})
+    assert "R0 is taken at another disease-free state" in found.caveats[0]
+    assert "R = 952.381 - 0.952381 * S" in str(found)
