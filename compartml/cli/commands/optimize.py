@@ -30,7 +30,8 @@ from compartml.render.result import Result
     multiple=True,
     metavar="U[=LO:HI]",
     callback=read_ranges,
-    help="A control to choose. Repeatable. By default all, within their declared ranges.",
+    help="A control to choose, or any constant parameter with a range. Repeatable. By default all controls, "
+    "within their declared ranges.",
 )
 @click.option("--budget", "budgets", multiple=True, metavar="TEST", help='Bound an integral: "u <= 10".')
 @click.option("--limit", "limits", multiple=True, metavar="TEST", help='Hold at all times: "I <= 100".')

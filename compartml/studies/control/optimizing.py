@@ -33,8 +33,13 @@ _BROKEN = 1e-2
 _POINTS_AN_INTERVAL = 4
 
 
-def optimize(problem: Problem, *, intervals: int, starts: int, measures: Sequence[Expr] = ()) -> Optimum:
-    """`measures` are further expressions, whose values at the end the result's runs will hold."""
+def optimize(problem: Problem, *, intervals: int, starts: int) -> Optimum:
+    best = best_schedule(problem, intervals=intervals, starts=starts)
+    return replace(best, baseline=uncontrolled(problem, best.run.times, ()))
+
+
+def best_schedule(problem: Problem, *, intervals: int, starts: int, measures: Sequence[Expr] = ()) -> Optimum:
+    """With no baseline. `measures` are further expressions, whose values at the end its run will hold."""
     starts, intervals = checked_count("starts", starts), checked_count("intervals", intervals)
     if intervals > MOST_STARTING_INTERVALS or starts > MOST_STARTS:
         raise InputError(
@@ -56,9 +61,9 @@ def optimize(problem: Problem, *, intervals: int, starts: int, measures: Sequenc
         caveats.append(
             "The equations switch with the state or a control, so the schedule may not be the best."
         )
-    path, baseline = found.solution.path, uncontrolled(problem, run.times, measures)
+    path = found.solution.path
     return Optimum(
-        problem, path.knots, path.controls, run, baseline, _priced(found, run), (*caveats, *run.caveats)
+        problem, path.knots, path.controls, run, None, _priced(found, run), (*caveats, *run.caveats)
     )
 
 
@@ -140,6 +145,8 @@ def _problem_caveats(problem: Problem) -> list[str]:
     ]
     caveats += [
         f"`{control.name}` cannot be 0, so it is {control.idle:g} in the run without control."
+        if control.usual is None
+        else f"`{control.name}` keeps its value of {control.idle:g} in the run without control."
         for control in problem.controls
         if control.idle
     ]

@@ -10,6 +10,8 @@ from typing import Literal
 
 import numpy as np
 
+from compartml.analysis.ranges import declared_range
+from compartml.analysis.reproduction.varying import current_value
 from compartml.language.algebra import ZERO, add, number, rewrite
 from compartml.language.declarations import Assignment, Formula
 from compartml.language.definition import Definition, fresh_domain
@@ -34,11 +36,12 @@ class Control:
     name: str
     low: float
     high: float
+    usual: float | None = None
 
     @property
     def idle(self) -> float:
-        """Its value under no control: zero, or as near as its range allows."""
-        return min(max(0.0, self.low), self.high)
+        """Its value under no control: a parameter's own; for a declared control, the nearest to zero."""
+        return min(max(0.0, self.low), self.high) if self.usual is None else self.usual
 
 
 @dataclass(frozen=True)
@@ -188,19 +191,25 @@ def pose(
         chosen,
         ZERO if minimize is None else read_rate(definition, minimize),
         ZERO if final is None else _read(definition, final),
-        tuple(_constraint(definition, kind, text) for kind, text in texts),
+        tuple(_constraint(definition, chosen, kind, text) for kind, text in texts),
     )
 
 
 def _controls(definition: Definition, choices: Choices | None) -> tuple[Control, ...]:
     declared = [name for name, parameter in definition.parameters.items() if parameter.is_control]
-    if not declared:
-        raise AnalysisError("The model has no controls. Declare one, such as `control u = 0 in [0, 1]`.")
-    controls = []
-    for name, given in chosen_ranges(definition, choices or declared, declared, "a control").items():
-        low, high = given or bounds(definition, name)
-        controls.append(Control(name, low, high))
-    return tuple(controls)
+    if not (declared or choices):
+        raise AnalysisError(
+            "The model has no controls. Declare one, such as `control u = 0 in [0, 1]`, or name a parameter "
+            "and its range with --control."
+        )
+    allowed = dict.fromkeys([*declared, *definition.constants])
+    ranges = chosen_ranges(definition, choices or declared, allowed, "a control or a constant parameter")
+    return tuple(
+        Control(name, *(given or bounds(definition, name)))
+        if name.partition("[")[0] in declared
+        else Control(name, *(given or declared_range(definition, name)), current_value(definition, name))
+        for name, given in ranges.items()
+    )
 
 
 def _check_events(flat: Definition, controls: tuple[Control, ...]) -> None:
@@ -246,18 +255,18 @@ def _as_rate(expr: Expr, text: str) -> Expr:
     return expr
 
 
-def _constraint(definition: Definition, kind: Kind, text: str) -> Constraint:
+def _constraint(definition: Definition, controls: Sequence[Control], kind: Kind, text: str) -> Constraint:
     expr = _read(definition, text)
     test = expr.condition if isinstance(expr, Choice) else expr
     if not (is_condition(test) and isinstance(test, Binary) and test.operator in _RELATIONS):
         raise InputError(f'A {kind} is one comparison, such as "{_EXAMPLES[kind]}", not `{text}`.')
     left, relation, right = test.left, _RELATIONS[test.operator], test.right
-    if _is_fixed(definition, left):
+    if _is_fixed(definition, controls, left):
         left, relation, right = right, relation.translate(str.maketrans("<>", "><")), left
-    if _is_fixed(definition, left):
+    if _is_fixed(definition, controls, left):
         raise InputError(f"The {kind} `{text}` depends on neither the state nor a control.")
     if kind == "budget":
-        if not _is_fixed(definition, right):
+        if not _is_fixed(definition, controls, right):
             raise InputError(
                 f'A budget bounds an integral by a number, such as "u <= 10"; `{text}` does not.'
             )
@@ -265,11 +274,13 @@ def _constraint(definition: Definition, kind: Kind, text: str) -> Constraint:
     return Constraint(kind, text, left, relation, right)
 
 
-def _is_fixed(definition: Definition, expr: Expr) -> bool:
+def _is_fixed(definition: Definition, controls: Sequence[Control], expr: Expr) -> bool:
     flat = expand(definition)
     if any(isinstance(node, Time | Tally) for node in walk(expr)):
         return False
     reached = flat.reached_from(expr)
+    if any(control.name in reached for control in controls):
+        return False
     return all(name in flat.constants and not flat.constants[name].is_control for name in reached)
 
 

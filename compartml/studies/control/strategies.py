@@ -88,7 +88,7 @@ def compare(
     starts: int,
     progress: Callable[[int, int], None] | None,
 ) -> Strategies:
-    from compartml.studies.control.optimizing import optimize
+    from compartml.studies.control.optimizing import best_schedule
 
     groups = list(dict.fromkeys(control.name.partition("[")[0] for control in problem.controls))
     if len(groups) > MOST_CONTROLS:
@@ -109,7 +109,7 @@ def compare(
     for done, subset in enumerate(subsets):
         name = " + ".join(subset)
         try:
-            optimum = optimize(
+            optimum = best_schedule(
                 problem.using_only(subset), intervals=intervals, starts=starts, measures=measures
             )
         except (AnalysisError, SolverError) as error:

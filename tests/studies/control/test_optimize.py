@@ -154,3 +154,13 @@ def test_a_cost_without_a_least_value_fails_plainly():
 def test_problems_that_are_refused(addition, options, error, message):
     with pytest.raises(error, match=message):
         compartml.parse(SIR + addition).optimize(**{"minimize": "I", "until": 10} | options)
+
+
+def test_a_parameter_with_a_range_can_be_chosen():
+    # The adjoint is 1 - t, so k = (t - 1) / 2, and the cost is 1 - 1/12. At k = 1/2 it is 5/4 + 1/4.
+    model = compartml.parse("compartment x\nparameter k = 0.5\nx' = k\ninitial x = 1")
+    options = {"until": 1, "starts": 1, "intervals": 4}
+    best = model.optimize("x + k^2", controls={"k": (-1, 1)}, limits="k <= 0.9", **options)
+    assert (best.objective, best.objective_without_control) == pytest.approx((11 / 12, 1.5), rel=1e-5)
+    with pytest.raises(InputError, match="Give a range"):
+        model.optimize("x + k^2", controls="k", **options)
