@@ -29,8 +29,8 @@ _DECADES = 5
 
 
 def _peaks(values: np.ndarray) -> np.ndarray:
-    """Over the first axis, the value that is farthest from zero."""
-    places = np.abs(np.nan_to_num(values)).argmax(axis=0)
+    """Over the first axis, the value that is farthest from zero. NaN only if all are."""
+    places = np.nan_to_num(np.abs(values), nan=-1).argmax(axis=0)
     return np.take_along_axis(values, places[None], axis=0)[0]
 
 
