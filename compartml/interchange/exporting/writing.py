@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.exporting.events import Firing, firings
 from compartml.interchange.exporting.identifiers import identifiers, plain_id
 from compartml.interchange.exporting.mathml import formula
@@ -37,10 +38,10 @@ def export_definition(definition: Definition) -> Exported:
 
 def _left_out(definition: Definition, outputs: list[str]) -> Iterator[str]:
     if outputs:
-        names = ", ".join(f"`{name}`" for name in outputs)
+        names = listed(outputs, len(outputs))
         yield f"SBML has no output steps, so outputs that use `incidence` are left out: {names}."
-    if lacking := [f"`{name}`" for name, each in definition.parameters.items() if each.value is None]:
-        yield f"The file will not run until it is given values for {', '.join(lacking)}."
+    if lacking := [name for name, each in definition.parameters.items() if each.value is None]:
+        yield f"The file will not run until it is given values for {listed(lacking, len(lacking))}."
 
 
 def _per_step_outputs(model: Definition) -> list[str]:

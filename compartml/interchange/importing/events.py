@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.importing.mathml import as_number, joined
 from compartml.interchange.importing.network import Network, Trigger
 from compartml.language.algebra import ONE, ZERO
@@ -113,8 +114,7 @@ class _Writer:
             are_apart = None not in (moments[first], moments[second]) and moments[first] != moments[second]
             if not are_apart and (shared := reads[second] & triggers[first].assignments.keys()):
                 found += sorted(shared)
-        names = ", ".join(f"`{name}`" for name in dict.fromkeys(found))
-        return [_RACE.format(names=names)] if found else []
+        return [_RACE.format(names=listed(dict.fromkeys(found)))] if found else []
 
     def _first_moment(self, condition: Expr) -> float | None:
         """When the condition turns true, if nothing but time moves it."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from compartml.interchange.importing.translation import listed
+from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.products import factors, multiplied_out, terms, without_factor
 from compartml.interchange.sbml import Namer
 from compartml.language.algebra import ZERO, add, fold, is_zero, multiply, negate, substitute

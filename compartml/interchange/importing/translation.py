@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.importing import roles
 from compartml.interchange.importing.events import with_events
 from compartml.interchange.importing.mathml import RATE_OF
@@ -27,7 +28,7 @@ from compartml.language.definition import Definition
 from compartml.language.expression import Call, Expr, Ref, Time, names_in
 from compartml.support.errors import InputError
 
-_MOST_NAMED = 8
+_DEEPEST_RATE = 8
 
 
 def translate(network: Network) -> Definition:
@@ -36,11 +37,6 @@ def translate(network: Network) -> Definition:
     roles.freeze_starts(network)
     _name_computed_species(network)
     return with_events(_Builder(network).definition(), network)
-
-
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(f"`{name}`" for name in names[:_MOST_NAMED]) + more
 
 
 class _RatesOfChange:
@@ -64,7 +60,7 @@ class _RatesOfChange:
     def _rate(self, node: Ref | Time) -> Expr:
         if isinstance(node, Time):
             return ONE
-        if node.name in self.open or len(self.open) > _MOST_NAMED:
+        if node.name in self.open or len(self.open) > _DEEPEST_RATE:
             raise InputError(f"`rateOf({node.name})` depends on itself, or on too many other rates.")
         self.open.append(node.name)
         rate = self._written(self._derivative(self.network.variables[node.name]))

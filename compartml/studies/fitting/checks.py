@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
+from compartml.analysis.reproduction.disease_free import listed
 from compartml.studies.fitting.fit import Estimate
 from compartml.studies.fitting.identifiability import Tangle
 from compartml.studies.fitting.likelihood import Likelihood
@@ -32,15 +33,15 @@ def about_search(converged: bool, agreeing: int, starts: int) -> Iterator[str]:
 def about_estimates(estimates: Sequence[Estimate], tangles: Sequence[Tangle]) -> Iterator[str]:
     for tangle in tangles:
         names = [estimates[k].name for k in tangle.members]
-        listed = ", ".join(f"`{name}`" for name in names[:-1]) + f" and `{names[-1]}`"
         known = (
             ""
             if tangle.power is None
             else f" They determine only about `{_combination(names, tangle.power)}`."
         )
         yield (
-            f"The data cannot tell {listed} apart.{known} The values shown are one choice of many that fit, "
-            "so they have no intervals. Fix one from other evidence, or observe another series."
+            f"The data cannot tell {listed(names, len(names))} apart.{known} The values shown are one "
+            "choice of many that fit, so they have no intervals. Fix one from other evidence, or observe "
+            "another series."
         )
     for each in estimates:
         if each.status == "on bound":
