@@ -21,6 +21,7 @@ class Status(IntEnum):
     INTERRUPTED = 4
     EVENTS_CHATTER = 5
     SLIDING = 6
+    OVERDRAWN = 7
     NO_MEMORY = 8
     BAD_INPUT = 9
 
@@ -43,6 +44,10 @@ _REASONS = {
     Status.SLIDING: (
         "{condition} flips back and forth while time stands still, because each side drives the state to "
         "the other. Smooth the switch, as with `tanh`, or use two events with a gap between their thresholds."
+    ),
+    Status.OVERDRAWN: (
+        "an event moves more out of {subject} than it holds. To take only what is there, limit the amount, "
+        "as in `move min(50, S) from S to V`."
     ),
     Status.NO_MEMORY: "there is not enough memory.",
     Status.BAD_INPUT: "an event's time is not a number, or its `every` is not positive.",

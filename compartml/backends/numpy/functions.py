@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
-from compartml.backends.numpy.layout import assignment, listing, unpacking
+from compartml.backends.numpy.layout import array_lines, assignment, listing, unpacking
 from compartml.backends.numpy.printing import Dialect, Printer
 from compartml.backends.program import Block, Level, Loop, Program, Statement, Variable, needed
 from compartml.backends.scope import counters_in
@@ -34,8 +34,7 @@ class Constants:
         }
 
     def lines(self) -> list[str]:
-        arrays = ((name, map(str, items)) for name, items in self.arrays.items())
-        return [line for name, items in arrays for line in listing(f"{name} = np.array([", items, "])")]
+        return [line for name, items in self.arrays.items() for line in array_lines(name, items)]
 
 
 class Body:

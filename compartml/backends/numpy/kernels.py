@@ -73,7 +73,7 @@ class Kernels:
         wanted = {rate.name for rate in rates if (rate.offset >= self.size) == tallies}
         return needed(self.program.rates, wanted)
 
-    def others(self, with_arguments: bool) -> Iterator[Function]:
+    def others(self, takes_sensitivities: bool) -> Iterator[Function]:
         if self.tallies:
             yield self._tallies()
         if self.program.outputs:
@@ -86,7 +86,7 @@ class Kernels:
             yield self._time_switches()
         if self.on_state:
             yield self._sides("_state_switches(t, y, p)", "the state", self.on_state, self.body())
-        if self.program.switches and with_arguments:
+        if self.on_state or (self.in_time and takes_sensitivities):
             yield self._arguments()
         yield from self._events()
 

@@ -30,6 +30,10 @@ def listing(opening: str, items: Iterable[str], closing: str) -> list[str]:
     return [line] if len(line) <= _WIDTH else [opening, *_wrapped(text + ","), closing]
 
 
+def array_lines(name: str, items: Iterable[object]) -> list[str]:
+    return listing(f"{name} = np.array([", map(str, items), "])")
+
+
 def unpacking(names: Sequence[str], array: str) -> list[str]:
     line = f"{', '.join(names)} = {array}"
     return [line] if len(line) <= _WIDTH else listing("(", names, f") = {array}")

@@ -5,13 +5,15 @@ from __future__ import annotations
 import keyword
 from typing import Any
 
+from compartml.backends.drawing import drawn_from
 from compartml.backends.lowering import lower
 from compartml.backends.numpy import values
 from compartml.backends.numpy.functions import Body
 from compartml.backends.numpy.kernels import Kernels
-from compartml.backends.numpy.layout import prose, quoted
+from compartml.backends.numpy.layout import array_lines, prose, quoted
 from compartml.backends.numpy.printing import Dialect
 from compartml.backends.program import DIP, Program
+from compartml.backends.regrowth import EXTINCT, divisors, regrowing_groups
 from compartml.backends.starting import lower_with_values
 from compartml.backends.templates import render
 from compartml.language.definition import Definition
@@ -76,10 +78,9 @@ def _model_facts(
         "stratified": bool(definition.dimensions),
         "by_column": by_column,
         "large": size > _MOST_DENSE,
-        "complex": by_column or not standalone,
         "rhs": kernels.rhs(),
         "jacobian": [] if by_column else kernels.jacobian(),
-        "functions": list(kernels.others(with_arguments=not standalone)),
+        "functions": list(kernels.others(takes_sensitivities=not standalone)),
         "outputs": len(definition.output_names),
         "tallies": kernels.tallies,
         "per_step": ", ".join(f"{tally.offset}:{tally.offset + tally.size}" for tally in per_step),
@@ -88,9 +89,27 @@ def _model_facts(
         "state_switches": bool(kernels.on_state),
         "spans": kernels.needs_spans,
         "events": kernels.event_names,
+        "groups": _group_lines(definition),
+        "extinct": EXTINCT,
+        "drawn": drawn_from(program),
         "timed": any(action.times for action in program.actions),
         "triggered": any(action.when for action in program.actions),
     }
+
+
+def _group_lines(definition: Definition) -> list[str]:
+    """The groups of states whose tolerance shrinks with their size: what can regrow, then denominators."""
+    regrowing, below = regrowing_groups(definition), divisors(definition)
+    groups = [*(range(group.first, group.stop) for group in regrowing), *below]
+    if not groups:
+        return []
+    arrays: dict[str, list[Any]] = {
+        "_MEMBERS": [state for group in groups for state in group],
+        "_GROUP": [number for number, group in enumerate(groups) for _ in group],
+        "_CAN_END": [True] * len(regrowing) + [False] * len(below),
+        "_IS_INFECTED": [group.is_infected for group in regrowing] + [False] * len(below),
+    }
+    return [line for name, items in arrays.items() for line in array_lines(name, items)]
 
 
 def _rendered(kernels: Kernels, **facts: Any) -> str:
