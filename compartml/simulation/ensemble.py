@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartml.language.values import bounds
-from compartml.simulation.doubts import doubts
+from compartml.simulation.doubts import Doubt, Solutions
 from compartml.simulation.runs import Runs
 from compartml.simulation.series import listed
 
@@ -27,6 +27,7 @@ class Ensemble(Runs):
     varied: Mapping[str, np.ndarray]
     failures: Mapping[int, str]
     backend: str
+    _start: float
     _atol: float
 
     @property
@@ -44,7 +45,17 @@ class Ensemble(Runs):
             low, high = bounds(self._definition, name)
             if outside := int(((column < low) | (column > high)).sum()):
                 found.append(f"`{name}` is outside [{low:g}, {high:g}] in {outside} of {len(self)} runs.")
-        return [*found, *doubts(self._definition, self.times, self.values, self._atol)]
+        return [*found, *self._doubted()]
+
+    def _doubts(self) -> list[Doubt]:
+        solutions = Solutions(self._definition, self.times, self.values, self.varied, self._start, self._atol)
+        return solutions.doubts()
+
+    def _doubted(self) -> list[str]:
+        return [
+            f"In {len(doubt.runs)} of {len(self)} runs, first in run {doubt.runs[0]}, {doubt.text}"
+            for doubt in self._doubts()
+        ]
 
     def _settings(self) -> dict[str, np.ndarray]:
         """What was varied, under headings that tell a compartment's start from its series."""

@@ -46,7 +46,7 @@ def simulate(
             copy = np.array(times, float)
             if copy.ndim == 1 and len(copy):
                 values, outputs = ready[0](copy, *settings)
-                return Trajectory(definition, copy, values, outputs, "c", atol)
+                return Trajectory(definition, copy, values, outputs, "c", start, atol)
     except (TypeError, ValueError):
         pass  # the full checks say what is wrong
 
@@ -61,7 +61,7 @@ def simulate(
         return ready[0](copy, *settings)
 
     solved, used = _on_backend(definition, backend, compiled, lambda solver: solver.solve(copy, *settings))
-    return Trajectory(definition, copy, *solved, used, atol)
+    return Trajectory(definition, copy, *solved, used, start, atol)
 
 
 @lru_cache(maxsize=16, typed=True)
@@ -103,7 +103,7 @@ def ensemble(
         definition, backend, compiled, lambda solver: solver.solve_ensemble(copy, *settings, columns)
     )
     failures = {int(run): str(error) for run, error in sorted(errors.items())}
-    return Ensemble(definition, copy, values, outputs, columns, failures, used, atol)
+    return Ensemble(definition, copy, values, outputs, columns, failures, used, start, atol)
 
 
 def sensitivity(
@@ -136,7 +136,7 @@ def sensitivity(
     (values, outputs, *changes), used = _on_backend(
         definition, backend, compiled, lambda solver: solver.solve_sensitivity(copy, *settings, *directions)
     )
-    run = Trajectory(definition, copy, values, outputs, used, atol)
+    run = Trajectory(definition, copy, values, outputs, used, start, atol)
     return normalized(run, names, changes, normalize, start)
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartml.render.result import Result
-from compartml.simulation.doubts import doubts, undefined_outputs
+from compartml.simulation.doubts import Solutions, undefined_outputs
 from compartml.simulation.series import TIME, by_name, listed, pick
+from compartml.simulation.solved import Solved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # Not frozen: a frozen record takes a microsecond to make, which shows beside a compiled solve.
 @dataclass(eq=False, repr=False)
-class Trajectory(Result):
+class Trajectory(Solved):
     """`values` is times x compartments and `outputs` is times x outputs, both in declared order."""
 
     _definition: Definition
@@ -29,6 +29,7 @@ class Trajectory(Result):
     values: np.ndarray
     outputs: np.ndarray
     backend: str
+    _start: float
     _atol: float
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -40,17 +41,10 @@ class Trajectory(Result):
         return f"<Trajectory of {self._definition.name}: {span}, {len(self.compartments)} compartments>"
 
     @property
-    def compartments(self) -> tuple[str, ...]:
-        return self._definition.state_names
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self._definition.output_names
-
-    @property
     def caveats(self) -> list[str]:
+        solutions = Solutions(self._definition, self.times, self.values[None], {}, self._start, self._atol)
         return [
-            *doubts(self._definition, self.times, self.values, self._atol),
+            *(doubt.text for doubt in solutions.doubts()),
             *undefined_outputs(self._definition, self.times, self.outputs),
         ]
 
@@ -58,13 +52,7 @@ class Trajectory(Result):
         return {TIME: self.times} | by_name(self._definition, self.values, self.outputs)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "t": self.times.tolist(),
-            "compartments": dict(zip(self.compartments, self.values.T.tolist(), strict=True)),
-            "outputs": dict(zip(self.output_names, self.outputs.T.tolist(), strict=True)),
-            "backend": self.backend,
-            "caveats": self.caveats,
-        }
+        return {**self._series(), "backend": self.backend, "caveats": self.caveats}
 
     def document(self) -> Document:
         from compartml.simulation.tables import describe_trajectory

@@ -99,7 +99,7 @@ def test_caveats_about_negative_counts_regrowth_and_undefined_outputs():
     model = compartml.parse("""
         population people: A, B
         A' = -1
-        B' = B * steps(-10, 3: 10)
+        B' = B * steps(-10, 3: 10) + 1e-30
         initial A = 1, B = 1
         output ratio = 1 / (t - 2)
     """)

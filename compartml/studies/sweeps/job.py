@@ -90,6 +90,7 @@ class Job:
         assert self.timing is not None
         runs, peaks = self.solve(sets, self.times(), threads), {}
         chunk.failures.update(runs.failures)
+        chunk.notes.update({doubt.remark: len(doubt.runs) for doubt in runs._doubts()})
         for measure in self.solved:
             if measure.kind == "value":
                 time = self.timing.until if measure.time is None else measure.time
