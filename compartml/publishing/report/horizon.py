@@ -1,7 +1,6 @@
 """Choosing the times over which a run shows what the model does."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from compartml.support.errors import AnalysisError, SolverError
 
 _EARLIEST, _LATEST = 1e-4, 1e7
 _POINTS, _PROBE_STEPS = 900, 20_000
-_TINY_TOLERANCES = (1e-30, 1e-150)
 _PERIODS_SHOWN, _MOST_PEAKS = 8, 16
 _SETTLED, _GROWTH_SHOWN = 0.02, 20
 # A run whose first change takes less than this share of it is drawn against the logarithm of time.
@@ -41,7 +39,7 @@ def telling_run(model: Definition) -> tuple[Trajectory, bool]:
     if np.median(halfway[halfway > 0]) > _TOO_SUDDEN * end:
         return _evenly(model, end), False
     first = times[(np.abs(shares - shares[0]) > 0.1).any(axis=1).argmax()]
-    return _run(model, np.geomspace(10.0 ** math.floor(math.log10(first)), end, _POINTS)), True
+    return simulate(model, np.geomspace(10.0 ** math.floor(math.log10(first)), end, _POINTS)), True
 
 
 def _probe(model: Definition) -> Trajectory:
@@ -73,16 +71,7 @@ def _peaks(run: Trajectory) -> int:
 
 
 def _evenly(model: Definition, end: float) -> Trajectory:
-    return _run(model, np.linspace(0, end, _POINTS + 1))
-
-
-def _run(model: Definition, times: np.ndarray) -> Trajectory:
-    """An infection that comes back from a deep trough is followed rightly only with a tiny `atol`."""
-    run = simulate(model, times)
-    for atol in _TINY_TOLERANCES:
-        with suppress(SolverError):
-            run = simulate(model, times, atol=atol, max_steps=10 * _PROBE_STEPS) if run.caveats else run
-    return run
+    return simulate(model, np.linspace(0, end, _POINTS + 1))
 
 
 def _round_up(time: float) -> float:
