@@ -32,7 +32,7 @@ class Calibrating(ModelCore):
         likelihood: str = "least-squares",
         starts: int = 8,
         seed: int = 0,
-        level: float = 0.95,
+        confidence: float = 0.95,
         intervals: bool = True,
         time: str | None = None,
         origin: Origin | None = None,
@@ -62,7 +62,9 @@ class Calibrating(ModelCore):
             dates=dates,
             decimal=decimal,
         )
-        return fit(function, starts=starts, seed=seed, level=level, intervals=intervals, progress=progress)
+        return fit(
+            function, starts=starts, seed=seed, confidence=confidence, intervals=intervals, progress=progress
+        )
 
     def likelihood(
         self,
@@ -103,20 +105,20 @@ class Calibrating(ModelCore):
         budgets: Texts = (),
         limits: Texts = (),
         targets: Texts = (),
-        intervals: int = 100,
+        mesh: int = 100,
         starts: int = 3,
     ) -> Optimum:
         """Choose the controls from 0 to `until` that minimise the integral of `minimize`, plus `final`.
 
         `controls` lists names or maps them to ranges; the default is all. Constraints are comparisons:
         `budgets` bound an integral ("u <= 10"), `limits` hold at all times, and `targets` at the end.
-        `intervals` is the size of the first mesh. Needs the `control` extra.
+        `mesh` is the number of intervals to start from. Needs the `control` extra.
         """
         require("casadi", "control", "Optimal control")
         from compartml.studies.control.optimizing import optimize
 
         problem = self._control_problem(minimize, until, final, controls, budgets, limits, targets)
-        return optimize(problem, intervals=intervals, starts=starts)
+        return optimize(problem, mesh=mesh, starts=starts)
 
     def compare_strategies(
         self,
@@ -130,7 +132,7 @@ class Calibrating(ModelCore):
         targets: Texts = (),
         cost: str | None = None,
         infections: str | None = None,
-        intervals: int = 100,
+        mesh: int = 100,
         starts: int = 3,
         progress: Callable[[int, int], None] | None = None,
     ) -> Strategies:
@@ -143,9 +145,7 @@ class Calibrating(ModelCore):
         from compartml.studies.control.strategies import compare
 
         problem = self._control_problem(minimize, until, final, controls, budgets, limits, targets)
-        return compare(
-            problem, cost=cost, infections=infections, intervals=intervals, starts=starts, progress=progress
-        )
+        return compare(problem, cost=cost, infections=infections, mesh=mesh, starts=starts, progress=progress)
 
     def optimality_conditions(
         self,

@@ -78,6 +78,6 @@ def test_optimize_meets_the_riccati_solution(run):
         DECAY.replace("u = 0", 'u = interpolate("plan.csv", "u")').replace("k = 1", "k = 0")
     )
     assert replay.simulate([1], backend="numpy")["x"] == pytest.approx([1 / math.cosh(1)], rel=1e-5)
-    assert "Hamiltonian" in run(*problem, "--latex", "--intervals", "10").stdout
-    infeasible = run(*problem, "--target", "x >= 7", "--intervals", "4")
+    assert "Hamiltonian" in run(*problem, "--latex", "--mesh", "10").stdout
+    infeasible = run(*problem, "--target", "x >= 7", "--mesh", "4")
     assert infeasible.exit_code == 1 and "infeasible" in infeasible.stderr

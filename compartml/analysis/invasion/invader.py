@@ -38,7 +38,7 @@ def _forces_without(definition: Definition, strain: str) -> list[str]:
     states[:, strain_indices(definition, strain)] = 0
     forces = model.function([Ref(name) for name in model.flat.forces])
     sizes = np.abs(forces(states, draw.uniform(0.2, 0.8, len(model.constants))))
-    return [name for name, lasts in zip(model.flat.forces, (sizes > 0).any(axis=0), strict=True) if lasts]
+    return [model.flat.forces[k] for k in np.flatnonzero((sizes > 0).any(axis=0))]
 
 
 def invader_generation(definition: Definition, strain: str, states: Floats, constants: Floats) -> Generation:

@@ -58,7 +58,9 @@ def _read_pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
 )
 @click.option("--starts", type=int, default=8, show_default=True, help="Searches from different values.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Seed for placing the starts.")
-@click.option("--level", type=NUMBER, default=0.95, show_default=True, help="Confidence of the intervals.")
+@click.option(
+    "--confidence", type=NUMBER, default=0.95, show_default=True, help="Confidence of the intervals."
+)
 @click.option("--intervals/--no-intervals", default=True, help="Profile each estimate, which takes longest.")
 @click.option("--time", metavar="COLUMN", help="The column of times or dates, if it is not found.")
 @click.option(

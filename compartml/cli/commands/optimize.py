@@ -52,7 +52,7 @@ from compartml.render.result import Result
     metavar="EXPR",
     help="With --compare: the rate of infections. By default those of the first population.",
 )
-@click.option("--intervals", type=int, default=100, show_default=True, help="Intervals of the first mesh.")
+@click.option("--mesh", type=int, default=100, show_default=True, help="Intervals of the first mesh.")
 @click.option("--starts", type=int, default=3, show_default=True, help="Searches from different controls.")
 @result_or_model_option("the model with its schedule")
 @with_output(plot=True, file=False)
@@ -65,7 +65,7 @@ def command(
     compare: bool,
     cost: str | None,
     infections: str | None,
-    intervals: int,
+    mesh: int,
     starts: int,
     **problem: Any,
 ) -> None:
@@ -91,11 +91,11 @@ def command(
                 until=until,
                 cost=cost,
                 infections=infections,
-                intervals=intervals,
+                mesh=mesh,
                 starts=starts,
                 progress=update,
                 **problem,
             )
     else:
-        result = model.optimize(until=until, intervals=intervals, starts=starts, **problem)
+        result = model.optimize(until=until, mesh=mesh, starts=starts, **problem)
     emit_or_save(result, output, path)

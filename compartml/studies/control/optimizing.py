@@ -33,21 +33,19 @@ _BROKEN = 1e-2
 _POINTS_AN_INTERVAL = 4
 
 
-def optimize(problem: Problem, *, intervals: int, starts: int) -> Optimum:
-    best = best_schedule(problem, intervals=intervals, starts=starts)
+def optimize(problem: Problem, *, mesh: int, starts: int) -> Optimum:
+    best = best_schedule(problem, mesh=mesh, starts=starts)
     return replace(best, baseline=uncontrolled(problem, best.run.times, ()))
 
 
-def best_schedule(problem: Problem, *, intervals: int, starts: int, measures: Sequence[Expr] = ()) -> Optimum:
+def best_schedule(problem: Problem, *, mesh: int, starts: int, measures: Sequence[Expr] = ()) -> Optimum:
     """With no baseline. `measures` are further expressions, whose values at the end its run will hold."""
-    starts, intervals = checked_count("starts", starts), checked_count("intervals", intervals)
-    if intervals > MOST_STARTING_INTERVALS or starts > MOST_STARTS:
-        raise InputError(
-            f"`intervals` may be at most {MOST_STARTING_INTERVALS:,}, and `starts` {MOST_STARTS}."
-        )
+    starts, mesh = checked_count("starts", starts), checked_count("mesh", mesh)
+    if mesh > MOST_STARTING_INTERVALS or starts > MOST_STARTS:
+        raise InputError(f"`mesh` may be at most {MOST_STARTING_INTERVALS:,}, and `starts` {MOST_STARTS}.")
     search = Search(problem)
     _check_start(problem)
-    found = search.run(intervals, starts)
+    found = search.run(mesh, starts)
     run = _measured(problem, found, measures)
     if _disagreement(found, run) > _AGREEMENT or not all(state.is_met for state in run.constraints):
         found = search.refine(found, STATE_TOLERANCE / 100)

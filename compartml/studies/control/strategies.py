@@ -84,7 +84,7 @@ def compare(
     *,
     cost: str | None,
     infections: str | None,
-    intervals: int,
+    mesh: int,
     starts: int,
     progress: Callable[[int, int], None] | None,
 ) -> Strategies:
@@ -109,9 +109,7 @@ def compare(
     for done, subset in enumerate(subsets):
         name = " + ".join(subset)
         try:
-            optimum = best_schedule(
-                problem.using_only(subset), intervals=intervals, starts=starts, measures=measures
-            )
+            optimum = best_schedule(problem.using_only(subset), mesh=mesh, starts=starts, measures=measures)
         except (AnalysisError, SolverError) as error:
             failed.append(Strategy(subset, FAILED))
             caveats.append(f"{name}: {error}")

@@ -32,21 +32,21 @@ def fit(
     *,
     starts: int,
     seed: int,
-    level: float,
+    confidence: float,
     intervals: bool,
     progress: Progress | None,
 ) -> Fit:
-    _check_request(likelihood, starts, seed, level)
-    return _Fitter(likelihood, int(starts), level, intervals, progress).run(seed)
+    _check_request(likelihood, starts, seed, confidence)
+    return _Fitter(likelihood, int(starts), confidence, intervals, progress).run(seed)
 
 
-def _check_request(likelihood: Likelihood, starts: int, seed: int, level: float) -> None:
+def _check_request(likelihood: Likelihood, starts: int, seed: int, confidence: float) -> None:
     if checked_count("starts", starts) > MOST_STARTS:
         raise InputError(f"`starts` may be at most {MOST_STARTS:,}.")
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"`seed` must be a whole number from 0 up, not {seed!r}.")
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"`level` must lie between 0 and 1, as in 0.95, not {level!r}.")
+    if not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise InputError(f"`confidence` must lie between 0 and 1, as in 0.95, not {confidence!r}.")
     size, count = likelihood.observations.size, len(likelihood.unknowns)
     if size <= count:
         raise InputError(
@@ -62,13 +62,23 @@ class _Best:
 
 class _Fitter:
     def __init__(
-        self, likelihood: Likelihood, starts: int, level: float, intervals: bool, progress: Progress | None
+        self,
+        likelihood: Likelihood,
+        starts: int,
+        confidence: float,
+        intervals: bool,
+        progress: Progress | None,
     ) -> None:
         self._likelihood, self._surface = likelihood, Surface(likelihood)
-        self._starts, self._level, self._intervals, self._progress = starts, level, intervals, progress
+        self._starts, self._confidence, self._intervals, self._progress = (
+            starts,
+            confidence,
+            intervals,
+            progress,
+        )
         self._count = count = len(likelihood.unknowns)
         self._limit = threshold(
-            level, likelihood.observations.size, count, spread_is_estimated=len(likelihood.names) > count
+            confidence, likelihood.observations.size, count, spread_is_estimated=len(likelihood.names) > count
         )
         self._minima: list[Point] = []
 
@@ -147,7 +157,7 @@ class _Fitter:
             tuple(estimates),
             r0,
             point,
-            self._level,
+            self._confidence,
             self._starts,
             agreeing,
             tuple(tangles),

@@ -54,7 +54,7 @@ class Fit(Result):
     parameters: tuple[Estimate, ...]
     reproduction: Estimate | None
     point: Point
-    level: float
+    confidence: float
     starts: int
     agreeing: int
     tangles: tuple[Tangle, ...]
@@ -133,7 +133,7 @@ class Fit(Result):
         return {
             "estimates": self.estimates,
             "intervals": {name: _finite_ends(interval) for name, interval in self.intervals.items()},
-            "level": self.level,
+            "confidence": self.confidence,
             "status": self.status,
             "confounded": self.confounded,
             "R0": self.r0,

@@ -36,7 +36,7 @@ def describe(fit: Fit) -> list[Block]:
         notes.append(f"--json lists {len(fit.notes) - _MOST_NOTES} more notes.")
     return [
         Paragraph(_summary(fit)),
-        Table(["Parameter", "Estimate", f"{100 * fit.level:g}% interval", ""], rows),
+        Table(["Parameter", "Estimate", f"{100 * fit.confidence:g}% interval", ""], rows),
         Paragraph(
             f"Log-likelihood {format_number(fit.log_likelihood)}, AIC {format_number(fit.aic)}.{noise} "
             f"{fit.agreeing} of {fit.starts} starts reached this fit."
@@ -49,7 +49,7 @@ def describe(fit: Fit) -> list[Block]:
 def remarks(fit: Fit) -> list[str]:
     """The comments at the top of a saved fit."""
     intervals = [
-        f"{each.name}: {100 * fit.level:g}% interval {_interval(each)}"
+        f"{each.name}: {100 * fit.confidence:g}% interval {_interval(each)}"
         for each in fit.parameters
         if each.interval
     ]

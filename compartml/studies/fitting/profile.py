@@ -38,16 +38,16 @@ class BetterFit(Exception):
         self.point = point
 
 
-def threshold(level: float, size: int, estimated: int, *, spread_is_estimated: bool) -> float:
+def threshold(confidence: float, size: int, estimated: int, *, spread_is_estimated: bool) -> float:
     """The most that twice the log-likelihood may fall.
 
     With an estimated spread this is the F test's, which is exact for a linear model with normal errors; the
     chi-squared one covers too seldom on short series.
     """
     if not spread_is_estimated:
-        return float(ndtri((1 + level) / 2) ** 2)
+        return float(ndtri((1 + confidence) / 2) ** 2)
     freedom = size - estimated
-    return size * math.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom)
+    return size * math.log1p(stdtrit(freedom, (1 + confidence) / 2) ** 2 / freedom)
 
 
 def covariance(point: Point, prior_width: float) -> np.ndarray:

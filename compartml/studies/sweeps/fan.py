@@ -75,7 +75,7 @@ class Fan(Result):
             rows = [
                 (float(self.times[k]), *(rounded(value, 4) for value in table[:, k].tolist())) for k in shown
             ]
-            blocks += [Paragraph(Name(name)), Table(("t", "2.5%", "25%", "median", "75%", "97.5%"), rows)]
+            blocks += [Paragraph(Name(name)), Table(("t", "2.5%", "25%", "Median", "75%", "97.5%"), rows)]
         return [*blocks, *map(Caveat, self.caveats)]
 
     def plot(self, *, log: bool = False) -> Figure:

@@ -13,7 +13,7 @@ from compartml.studies.sweeps.sweep_view import heading
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_TITLES = {"prcc": "PRCC", "first": "first order", "total": "total"}
+_TITLES = {"prcc": "PRCC", "first": "First order", "total": "Total"}
 _MEANINGS = {
     "prcc": "PRCC is how steadily a measure rises (+1) or falls (-1) with a parameter, others allowed for.",
     "sobol": "A Sobol index is the share of variance due to a parameter: alone, or in total with others.",
@@ -77,7 +77,7 @@ class Indices(Result):
                 [heading(name), *(cell for each in orders.values() for cell in _cells(each[name]))]
                 for name in self.ranking(measure)
             ]
-            blocks += [Heading(measure, 2), Table(["parameter", *titles], rows)]
+            blocks += [Heading(measure, 2), Table(["Parameter", *titles], rows)]
         return [*blocks, *map(Caveat, self.caveats)]
 
     def plot(self) -> Figure:

@@ -28,7 +28,7 @@ def describe(sweep: Sweep) -> Document:
         blocks.append(Table(list(map(heading, columns)), list(rows)))
     else:
         spread = [(heading(name), *_spread(sweep[name])) for name in (*sweep.varied, *sweep.measures)]
-        blocks.append(Table(("", "mean", "least", "2.5%", "median", "97.5%", "greatest"), spread))
+        blocks.append(Table(("", "Mean", "Least", "2.5%", "Median", "97.5%", "Greatest"), spread))
         if "R0" in sweep.measures:
             above = int((sweep["R0"] > 1).sum())
             blocks.append(

@@ -93,13 +93,13 @@ def test_quadratic_cost_agrees_with_a_forward_backward_sweep_and_reads_back(tmp_
 
 
 def test_a_limit_is_kept_and_an_impossible_one_is_reported():
-    optimum = LOCKDOWN.optimize("u", until=30, limits="0.1 >= I", starts=1, intervals=30)
+    optimum = LOCKDOWN.optimize("u", until=30, limits="0.1 >= I", starts=1, mesh=30)
     assert optimum["I"].max() == pytest.approx(0.1, rel=1e-4)
     # Nothing until I = 0.1, then (1 - u) S = 1/2 while S falls at 0.025 a day to 1/2.
     begins = minimize_scalar(lambda s: (1 - s + 0.5 * np.log(s / 0.99) - 0.1) ** 2, bounds=(0.5, 0.99)).x
     assert optimum.objective == pytest.approx((begins - 0.5 - 0.5 * np.log(2 * begins)) / 0.025, rel=1e-3)
     with pytest.raises(AnalysisError, match="infeasible"):
-        LOCKDOWN.optimize("u", until=20, limits="I <= 0.05", controls={"u": (0, 0.1)}, starts=1, intervals=20)
+        LOCKDOWN.optimize("u", until=20, limits="I <= 0.05", controls={"u": (0, 0.1)}, starts=1, mesh=20)
     with pytest.raises(AnalysisError, match="already broken at t = 0"):
         LOCKDOWN.optimize("u", until=100, limits="I <= 0.001")
 
@@ -108,7 +108,7 @@ def test_events_pulses_and_a_final_cost():
     # Left alone x ends at 2 * (1 + 0.5) + 1 = 4, and a push before t = 0.5 counts twice.
     text = STEERED.replace("x' = u", "parameter b = 0\nx' = u + b + (5000 if abs(t - 0.31) < 0.00005 else 0)")
     optimum = compartml.parse(text + "event at 0.5 { x = 2 * x, b = 2 }").optimize(
-        "u^2", final="x^2", until=1, starts=1, intervals=20
+        "u^2", final="x^2", until=1, starts=1, mesh=20
     )
     assert optimum.objective == pytest.approx(4**2 / (1 + 4 * 0.5 + 0.5), rel=1e-4)
 
@@ -118,7 +118,7 @@ def test_strata_and_a_target(tmp_path):
     text += "initial x[a] = u[a] + 1"
     (tmp_path / "m.cmp").write_text(text)
     model = compartml.load(tmp_path / "m.cmp")
-    optimum = model.optimize("u[a]^2 + 2 * u[b]^2", until=1, targets="x == 4", starts=1, intervals=4)
+    optimum = model.optimize("u[a]^2 + 2 * u[b]^2", until=1, targets="x == 4", starts=1, mesh=4)
     assert (optimum.objective, optimum["u[a]"][0], optimum["u[b]"][-1]) == pytest.approx((6, 2, 1), rel=1e-5)
     optimum.save(tmp_path / "plan.cmp")
     assert compartml.load(tmp_path / "plan.cmp").simulate([1])["x"] == pytest.approx([4])
@@ -126,14 +126,14 @@ def test_strata_and_a_target(tmp_path):
 
 def test_a_corner_in_the_cost():
     # The slope of |x| is 1 while x stays positive, so u = -(1 - t) / 4.
-    optimum = compartml.parse(STEERED).optimize("abs(x) + 2 * u^2", until=1, starts=1, intervals=4)
+    optimum = compartml.parse(STEERED).optimize("abs(x) + 2 * u^2", until=1, starts=1, mesh=4)
     assert optimum.objective == pytest.approx(1 - 1 / 24, rel=1e-6)
 
 
 def test_a_cost_without_a_least_value_fails_plainly():
     model = compartml.parse(STEERED.replace("[-5, 5]", "(-inf, inf)"))
     with pytest.raises(AnalysisError, match="optimiser failed"):
-        model.optimize("u", until=1, starts=1, intervals=4)
+        model.optimize("u", until=1, starts=1, mesh=4)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_problems_that_are_refused(addition, options, error, message):
 def test_a_parameter_with_a_range_can_be_chosen():
     # The adjoint is 1 - t, so k = (t - 1) / 2, and the cost is 1 - 1/12. At k = 1/2 it is 5/4 + 1/4.
     model = compartml.parse("compartment x\nparameter k = 0.5\nx' = k\ninitial x = 1")
-    options = {"until": 1, "starts": 1, "intervals": 4}
+    options = {"until": 1, "starts": 1, "mesh": 4}
     best = model.optimize("x + k^2", controls={"k": (-1, 1)}, limits="k <= 0.9", **options)
     assert (best.objective, best.objective_without_control) == pytest.approx((11 / 12, 1.5), rel=1e-5)
     with pytest.raises(InputError, match="Give a range"):

@@ -40,7 +40,7 @@ def test_each_subset_is_optimised_with_the_others_off():
         """
     )
     # Control is so cheap that each is used in full.
-    result = model.compare_strategies("infection + 3 * a + b", until=1, starts=1, intervals=4)
+    result = model.compare_strategies("infection + 3 * a + b", until=1, starts=1, mesh=4)
     assert [each.name for each in result.strategies] == ["no control", "a", "b", "a + b"]
     for strategy, effort, cost in zip(result.strategies, (0, 0.2, 0.5, 0.7), (0, 0.6, 0.5, 1.1), strict=True):
         averted = 100 * (math.exp((effort - 1) / 2) - math.exp(-1 / 2))

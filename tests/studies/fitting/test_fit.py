@@ -36,7 +36,7 @@ def fit_counts(counts=COUNTS, estimate="c", **options):
 
 
 def test_least_squares_intervals_are_those_of_linear_regression():
-    fit = LINE.fit({"t": TIMES, "x": NOISY}, estimate=["x", "b"], observe={"x": "x"}, level=0.9)
+    fit = LINE.fit({"t": TIMES, "x": NOISY}, estimate=["x", "b"], observe={"x": "x"}, confidence=0.9)
     line, t = stats.linregress(TIMES, NOISY), stats.t.ppf(0.95, 10)
     for name, value, error in (("b", line.slope, line.stderr), ("x", line.intercept, line.intercept_stderr)):
         assert fit.estimates[name] == pytest.approx(value, rel=1e-7)
@@ -172,7 +172,7 @@ def test_intervals_cover_the_truth_on_synthetic_malaria():
         ({"counts": [1] + [None] * 11}, "too few"),
         ({"counts": [1, 2]}, "equally long"),
         ({"likelihood": "gauss"}, "must be one of"),
-        ({"level": 95}, "between 0 and 1"),
+        ({"confidence": 95}, "between 0 and 1"),
     ],
 )
 def test_bad_requests(options, message):
