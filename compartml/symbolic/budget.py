@@ -4,6 +4,7 @@ A factorisation inside flint never returns to Python, so no signal handler or tr
 and only the main thread gets signals anyway. The work therefore runs in a child process.
 """
 
+import gc
 import os
 import pickle
 import select
@@ -74,6 +75,8 @@ def _work_and_exit(
     seconds: float, work: Callable[..., Any], arguments: tuple[Any, ...], pipe: int
 ) -> NoReturn:
     try:
+        # A collection would touch, and so copy, every page that is shared with the parent.
+        gc.freeze()
         # The default action ends the process wherever it is, even if its parent has gone.
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
         signal.setitimer(signal.ITIMER_PROF, seconds)

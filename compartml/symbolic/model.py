@@ -19,6 +19,7 @@ from compartml.language.expression import Add, Expr, Ref, Subject, walk
 from compartml.language.ordering import dependency_order
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.conversion import TIME, to_sympy
+from compartml.symbolic.literals import Literals, literals_in
 from compartml.symbolic.signs import NON_NEGATIVE, POSITIVE, REAL, Bounds
 from compartml.symbolic.tidying import Style, tidy, value_at
 
@@ -159,7 +160,12 @@ class SymbolicModel:
         Further `sums` are kept whole beside those of the model's text. Values that are `known` for other
         symbols decide which way round a difference is written.
         """
-        return tidy(expression, Style([*self._written_sums, *sums], {**(known or {}), **self.typical}))
+        typical = {**(known or {}), **self.typical}
+        return tidy(expression, Style([*self._written_sums, *sums], typical, self._literals))
+
+    @cached_property
+    def _literals(self) -> Literals:
+        return literals_in(self.equations.values())
 
     @cached_property
     def _written_sums(self) -> list[sympy.Expr]:

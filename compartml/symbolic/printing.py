@@ -113,11 +113,14 @@ def _rank(part: sympy.Expr) -> tuple[int, int, list[str], str]:
 
 def _sum(formula: sympy.Add) -> Expr:
     """What is subtracted goes last, except from a leading number: `1 - p + theta * p`."""
-    if all(term.as_coeff_Mul()[0] in (sympy.S.Half, -sympy.S.Half) for term in formula.args):
+    halved = [rest for size, rest in (t.as_coeff_Mul() for t in formula.args) if abs(size) == sympy.S.Half]
+    if len(halved) == len(formula.args) or any(_is_root(part) and part.base.is_Add for part in halved):
         # sympy multiplies out the half of the quadratic formula.
         return Binary("/", to_expression(2 * formula), algebra.TWO)
     terms = sorted(formula.args, key=lambda term: (_is_negative(term), _is_root(term), *_rank(term)[1:]))
-    if terms[0].is_number:
+    if terms[0].is_Rational and terms[0].q > 1 and not any(map(_is_negative, terms)):
+        terms.append(terms.pop(0))  # a rate among rates
+    elif terms[0].is_number:
         terms[1:] = sorted(terms[1:], key=lambda term: not _is_negative(term))
     elif not _is_root(terms[0]):
         terms.sort(key=_is_root)
@@ -126,15 +129,26 @@ def _sum(formula: sympy.Add) -> Expr:
 
 def _product(formula: sympy.Expr) -> Expr:
     coefficient, rest = formula.as_coeff_Mul()
+    if (root := _under_one_root(abs(coefficient) * rest)) is not None:
+        return Negate(to_expression(root)) if coefficient < 0 else to_expression(root)
     above, below = [], []
     for part in _one_root(sympy.Mul.make_args(rest) if rest != 1 else ()):
         if part.is_Pow and part.exp.could_extract_minus_sign():
             below.append(part.base if part.exp == -1 else sympy.Pow(part.base, -part.exp, evaluate=False))
         else:
             above.append(part)
-    top, bottom = _written(abs(coefficient))
+    top, bottom = _written(abs(coefficient), is_alone=rest == 1)
     result = algebra.divide(_multiplied(top, above), _multiplied(bottom, below))
     return Negate(result) if coefficient < 0 else result
+
+
+def _under_one_root(product: sympy.Expr) -> sympy.Expr | None:
+    """A multiple of the root of a product, with the number that sympy took out of the root put back."""
+    size, root = product.as_independent(*product.free_symbols, as_Add=False)
+    if size == 1 or not (root.is_Pow and root.exp.is_Rational and root.exp.p == 1) or root.base.is_Add:
+        return None
+    inside = size**root.exp.q
+    return sympy.Pow(inside * root.base, root.exp, evaluate=False) if inside.is_Rational else None
 
 
 def _one_root(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr]:
@@ -146,11 +160,11 @@ def _one_root(parts: tuple[sympy.Expr, ...]) -> list[sympy.Expr]:
     return [joined, *(part for part in parts if part not in roots)]
 
 
-def _written(size: sympy.Number) -> tuple[Expr, Expr]:
-    """A numerator and a denominator: 0.35 stays a decimal, while 1/2 and 1/365 stay fractions."""
+def _written(size: sympy.Number, is_alone: bool) -> tuple[Expr, Expr]:
+    """A numerator and a denominator: 0.35 and 0.1 are decimals, while 1/2, 1/365 and x/10 are fractions."""
     if size.is_Float:
         return algebra.number(float(size)), algebra.ONE
-    is_decimal = size.p > 1 and size.q > 4 and 10**15 % size.q == 0 and size.p < 10**12
+    is_decimal = (is_alone or size.p > 1) and size.q > 4 and 10**15 % size.q == 0 and size.p < 10**12
     if is_decimal:
         return algebra.number(size.p / size.q), algebra.ONE
     return Number(str(size.p)), Number(str(size.q))

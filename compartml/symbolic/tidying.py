@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
 from compartml.symbolic.field import Field, Polynomial, Ratio, factorization
+from compartml.symbolic.literals import Literals, with_literals
 from compartml.symbolic.rational import cancel, in_field
 
 Terms = dict[tuple[int, ...], int]
@@ -32,6 +33,7 @@ class Style:
 
     sums: Sequence[sympy.Expr]
     typical: Mapping[sympy.Symbol, float]
+    literals: Literals = ()
 
 
 def tidy(expression: sympy.Expr, style: Style) -> sympy.Expr:
@@ -49,7 +51,7 @@ def tidy(expression: sympy.Expr, style: Style) -> sympy.Expr:
         outer, hidden = with_brackets_hidden(expression, has_root)
         if hidden:
             values = {stand_in: value_at(part, style.typical) for stand_in, part in hidden.items()}
-            return tidy(outer, Style(style.sums, {**style.typical, **values})).xreplace(hidden)
+            return tidy(outer, replace(style, typical={**style.typical, **values})).xreplace(hidden)
     forms = [_Tidier(cancel(expression), style).result()]
     if expression.is_Add:
         # A root beside a fraction is often clearer than the two over one line.
@@ -105,7 +107,7 @@ class _Tidier:
         # Each difference that is kept whole gets a variable of its own.
         spare = [sympy.Dummy(f"~{k:04}") for k in range(2 * len(written) + len(parts) + _SPARE_WHOLES)]
         self.field = Field([expression, *spare])
-        self.ratio = self.field.ratio(expression)
+        self.ratio, self.literals = self.field.ratio(expression), style.literals
         self.spare = [self.field.generators.index(variable) for variable in spare]
         self.meanings = [tidy(part, style) for part in self.field.generators]
         self.values = [value_at(part, style.typical) for part in self.field.generators]
@@ -126,7 +128,7 @@ class _Tidier:
     def result(self) -> sympy.Expr:
         if not self.ratio:
             return sympy.S.Zero
-        return _spread(self._product(self.ratio, face=True))
+        return _spread(with_literals(self._product(self.ratio, face=True), self.literals))
 
     def _keep_whole(self, part: Polynomial) -> None:
         place = self.spare.pop()
@@ -285,7 +287,8 @@ def _spread(product: sympy.Expr) -> sympy.Expr:
         shared = _factors_within(total) & below.keys()
         divisor = sympy.Mul(*(base ** below.pop(base) for base in shared))
         routes = sympy.Add(*(_spread(term / divisor) for term in total.args))
-        if shared and length(routes) <= _WORTH_SPREADING * length(total / divisor):
+        has_bare_number = any(route.is_number and route != 1 for route in routes.args)
+        if shared and not has_bare_number and length(routes) <= _WORTH_SPREADING * length(total / divisor):
             product = sympy.Mul(product, divisor, 1 / total, routes)
     return product
 
