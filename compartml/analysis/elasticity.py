@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from compartml.analysis.reproduction.case import at_time
+from compartml.analysis.reproduction.case import Gaps, at_time, lacking
 from compartml.analysis.reproduction.disease_free import listed
 from compartml.analysis.reproduction.preparing import unvalued
 from compartml.analysis.reproduction.result_view import conditions_paragraph, text_or_none
 from compartml.analysis.reproduction.timing import varies_in_time
 from compartml.analysis.reproduction.varying import current_value, elements_of
 from compartml.analysis.subjects.evaluator import caveats_of, elasticities, value_of
+from compartml.analysis.subjects.gaps import gaps_in
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, names_in
 from compartml.language.overrides import read_expression
 from compartml.render.document import Block, Caveat, Equations, Inline, Math, Name, Paragraph, Table
 from compartml.render.result import Result
-from compartml.support.errors import AnalysisError
+from compartml.support.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
     import sympy
@@ -45,6 +47,7 @@ class Elasticities(Result):
     _definition: Definition
     _expr: Expr
     _symbolic: bool
+    _gaps: Gaps = field(default_factory=Gaps)
 
     def __getitem__(self, parameter: str) -> float:
         return self.elasticities[parameter]
@@ -76,20 +79,29 @@ class Elasticities(Result):
     def columns(self) -> Mapping[str, Any]:
         return {
             "parameter": list(self.elasticities),
-            "value": [current_value(self._definition, name) for name in self.elasticities],
+            "value": [self._own_value(name) for name in self.elasticities],
             "elasticity": list(self.elasticities.values()),
             "derivative": list(self.derivatives.values()),
         }
+
+    def _own_value(self, name: str) -> float:
+        with suppress(InputError):
+            return current_value(self._definition, name)
+        return math.nan
 
     def document(self) -> list[Block]:
         rows = [row for row in zip(*self.columns().values(), strict=True) if row[3] != 0]
         cells = [_cells(*row) for row in rows[:_MOST_SHOWN]]
         return [
-            Equations([[Math(self._expr), self.value]]),
+            *([] if self._gaps else [Equations([[Math(self._expr), self.value]])]),
             Paragraph(
                 ("A rise of 1% in a parameter changes ", Math(self._expr), " by its elasticity, in per cent.")
             ),
-            *([Table(["Parameter", "Value", "Elasticity", "Derivative"], cells)] if cells else []),
+            *(
+                [Table(["Parameter", "Value", "Elasticity", "Derivative"], cells)]
+                if cells and not self._gaps
+                else []
+            ),
             *map(Paragraph, self._remarks(len(rows) - len(cells))),
             *(self._formula_blocks([row[0] for row in rows[:_MOST_SHOWN]]) if self._symbolic else ()),
             *map(Caveat, self.caveats),
@@ -117,6 +129,8 @@ class Elasticities(Result):
     def plot(self) -> Figure:
         from compartml.render import plots
 
+        if self._gaps:
+            raise lacking(self._definition, self._gaps)
         shown = dict([(name, x) for name, x in self.elasticities.items() if abs(x) > 0][:_MOST_DRAWN])
         if not shown:
             raise AnalysisError("Every elasticity is zero, so there is nothing to draw.")
@@ -135,6 +149,9 @@ def elasticity(
 ) -> Elasticities:
     definition = at_time(definition, at)
     expr = read_expression(definition, of, analysis=True)
+    if gaps := gaps_in(definition, expr):
+        names = elements_of(definition, list(definition.constants) if parameters is None else parameters)
+        return _formulas_alone(definition, of.strip(), expr, names, gaps)
     value = value_of(definition, expr)
     valued = [name for name in definition.constants if name not in unvalued(definition)]
     names = elements_of(definition, valued if parameters is None else parameters)
@@ -160,3 +177,21 @@ def elasticity(
     return Elasticities(
         of.strip(), value, next(by_name), next(by_name), tuple(caveats), definition, expr, symbolic
     )
+
+
+def _formulas_alone(
+    definition: Definition, of: str, expr: Expr, names: list[str], gaps: Gaps
+) -> Elasticities:
+    """For a model that lacks values. An elasticity that does not hang on them still has a number."""
+    from compartml.analysis.subjects.formulas import known_value
+
+    unknown = dict.fromkeys(names, math.nan)
+    result = Elasticities(of, math.nan, unknown, unknown, (gaps.description(),), definition, expr, True, gaps)
+    formulas = result._formulas()
+    if any(formula.expression is None for formula in formulas.values()):
+        raise lacking(definition, gaps)
+    sizes = {name: known_value(definition, formula) for name, formula in formulas.items()}
+    slopes = {
+        name: 0.0 if sizes[name] == 0 and formulas[name].expression == 0 else math.nan for name in names
+    }
+    return replace(result, elasticities=sizes, derivatives=slopes)

@@ -87,7 +87,9 @@ class ThresholdMap(Result):
         return plot(self, self._question)
 
 
-def threshold_map(question: Question, ranges: Mapping[str, Sequence[float]], points: Points) -> ThresholdMap:
+def threshold_map(
+    question: Question, ranges: Mapping[str, Sequence[float] | None], points: Points
+) -> ThresholdMap:
     is_slow = is_dear(question.definition, question.expr)
     x, y = _grids(question, ranges, points, usual=15 if is_slow else 81)
     first, second = ranges
@@ -111,12 +113,18 @@ def threshold_map(question: Question, ranges: Mapping[str, Sequence[float]], poi
 
 
 def _grids(
-    question: Question, ranges: Mapping[str, Sequence[float]], points: Points, usual: int
+    question: Question, ranges: Mapping[str, Sequence[float] | None], points: Points, usual: int
 ) -> list[Floats]:
-    checked = (question.checked_limits(name, given) for name, given in ranges.items())
+    checked = (
+        question.checked_limits(name, given) or question.declared_limits(name)
+        for name, given in ranges.items()
+    )
     limits = [each for each in checked if each is not None]
     if len(ranges) != 2 or len(limits) != 2:
-        raise InputError("A map needs two parameters, each with a range, as in --vary u1=0:1 --vary u2=0:1.")
+        raise InputError(
+            "A map needs two parameters, each with a range: one that the model declares, or one given as in "
+            "--vary u1=0:1 --vary u2=0:1."
+        )
     given = points if isinstance(points, Sequence) else (points, points)
     counts = [usual if count is None else int(count) for count in given]
     if len(counts) != 2 or min(counts) < 2 or counts[0] * counts[1] > _MOST_CELLS:

@@ -15,6 +15,7 @@ from compartml.analysis.reproduction.result_view import chain, conditions_paragr
 from compartml.analysis.reproduction.varying import current_value, require_single, with_numbers
 from compartml.analysis.subjects.crossings import Crossings
 from compartml.analysis.subjects.evaluator import caveats_of, crossings_of, is_dear, value_of, values_of
+from compartml.analysis.subjects.gaps import gaps_in
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr
 from compartml.language.overrides import read_expression
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartml.analysis.reproduction.derivation import Formula
+    from compartml.analysis.threshold_formula import ThresholdFormula
 
 Limits = tuple[float, float]
 
@@ -63,10 +65,23 @@ class Question:
             )
         return float(limits[0]), float(limits[1])
 
+    def declared_limits(self, parameter: str) -> Limits | None:
+        low, high = bounds(self.definition, parameter)
+        return (low, high) if math.isfinite(high - low) else None
+
     def present(self, parameter: str) -> float | None:
         with suppress(InputError):
             return current_value(self.definition, parameter)
         return None
+
+    def facts(self, parameter: str, formulas: Sequence[Formula]) -> dict[str, Any]:
+        return {
+            "of": self.of,
+            "level": self.level,
+            "parameter": parameter,
+            "formulas": [text_or_none(formula.expression) for formula in formulas],
+            "conditions": [list(map(text_or_none, formula.conditions)) for formula in formulas],
+        }
 
     def require_defined(
         self, heights: np.ndarray, reasons: Mapping[str, int], example: Mapping[str, float]
@@ -110,13 +125,9 @@ class Threshold(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "of": self._question.of,
-            "level": self._question.level,
-            "parameter": self.parameter,
+            **self._question.facts(self.parameter, self._formulas()),
             "critical": self.critical,
             "rising": list(self._found.rising),
-            "formulas": [text_or_none(formula) for formula in self.formulas],
-            "conditions": [list(map(text_or_none, formula.conditions)) for formula in self._formulas()],
             "searched": self._found.grid[[0, -1]].tolist(),
             "caveats": list(self.caveats),
         }
@@ -182,8 +193,14 @@ class Threshold(Result):
         return max(grid[0], 1.5 * min(0.0, *marks)), min(grid[-1], 1.5 * max(0.0, *marks))
 
 
-def threshold(question: Question, parameter: str, limits: Sequence[float] | None) -> Threshold:
+def threshold(
+    question: Question, parameter: str, limits: Sequence[float] | None
+) -> Threshold | ThresholdFormula:
     within = question.checked_limits(parameter, limits)
+    if gaps := gaps_in(question.definition, question.expr, [parameter]):
+        from compartml.analysis.threshold_formula import threshold_formula
+
+        return threshold_formula(question, parameter, within, gaps)
     found = crossings_of(question.definition, question.expr, parameter, within, question.level)
     question.require_defined(found.heights, found.reasons, {parameter: float(np.median(found.grid))})
     caveats = [

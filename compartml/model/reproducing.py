@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from compartml.analysis.reproduction.effective import Effective
     from compartml.analysis.reproduction.result import Reproduction
     from compartml.analysis.threshold import Threshold
+    from compartml.analysis.threshold_formula import ThresholdFormula
 
 
 class Reproducing(ModelCore):
@@ -68,7 +69,7 @@ class Reproducing(ModelCore):
         of: str = "R0",
         level: float = 1.0,
         at: float | None = None,
-    ) -> Threshold:
+    ) -> Threshold | ThresholdFormula:
         """The values of a parameter at which R0 is 1, searched over its range or `between` two limits."""
         from compartml.analysis.threshold import Question, threshold
 
@@ -76,7 +77,7 @@ class Reproducing(ModelCore):
 
     def threshold_map(
         self,
-        ranges: Mapping[str, tuple[float, float]],
+        ranges: Mapping[str, tuple[float, float] | None],
         *,
         of: str = "R0",
         level: float = 1.0,

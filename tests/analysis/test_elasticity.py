@@ -4,7 +4,7 @@ import pytest
 
 import compartml
 from compartml.support.errors import AnalysisError, InputError
-from tests.analysis.reproduction.models import BIRTHS, SIR, assert_same, sir
+from tests.analysis.reproduction.models import BIRTHS, SIR, WITHOUT_VALUES, assert_same, sir
 
 PAPERS = [
     ("handari2023", "R0[falciparum]^2", {"alpha": -1.354839, "mu_h": -1.036657, "gamma_1": -0.963343}),
@@ -85,3 +85,24 @@ def test_refusals():
         compartml.parse(SIR).elasticity("dfe(R)")
     with pytest.raises(InputError, match="Did you mean `beta`"):
         compartml.parse(SIR).elasticity(parameters=["bta"])
+
+
+def test_without_values_there_are_still_formulas():
+    found = compartml.parse(WITHOUT_VALUES).elasticity()
+    assert_same(found.formulas["gamma"], "-gamma / (gamma + mu)")
+    assert (found["beta"], math.isnan(found["gamma"]), math.isnan(found.value)) == (1, True, True)
+
+
+def test_migration_between_equal_patches_has_no_effect():
+    model = compartml.parse("""
+        dimension patch: 1..7
+        population people[patch]: S, I
+        parameter m = 0.1
+        force lambda[i in patch] = 0.3 * I[i] / people[i]
+        flow [i in patch]: S[i] -> I[i] at lambda[i]
+        flow [i in patch]: I[i] -> S[i] at 0.1
+        flow [i in patch if i < 7]: S[i] -> S[i + 1] at m
+        flow [i in patch if i > 1]: S[i] -> S[i - 1] at m
+        initial S = 100, I[3] = 1
+    """)
+    assert model.elasticity()["m"] == 0

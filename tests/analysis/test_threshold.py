@@ -3,7 +3,7 @@ import pytest
 
 import compartml
 from compartml.support.errors import InputError
-from tests.analysis.reproduction.models import SIR, TWO_BIRDS, VACCINATION, assert_same, sir
+from tests.analysis.reproduction.models import SIR, TWO_BIRDS, VACCINATION, WITHOUT_VALUES, assert_same, sir
 
 
 @pytest.mark.parametrize(
@@ -88,3 +88,16 @@ def test_the_curve_of_a_map_is_exact_on_a_coarse_grid():
 def test_bad_ranges(limits, reason):
     with pytest.raises(InputError, match=reason):
         compartml.parse(VACCINATION).threshold("e", limits)
+
+
+def test_without_values_there_is_still_a_formula():
+    model = compartml.parse(WITHOUT_VALUES)
+    found = model.threshold("gamma").to_dict()
+    assert (found["critical"], found["formulas"]) == ([None], ["beta - mu"])
+    assert model.threshold("beta", of="R0 * (gamma + mu)", level=0.25).critical == pytest.approx([0.25])
+
+
+def test_a_map_takes_the_declared_ranges():
+    model = compartml.parse(SIR + "parameter b = 0.5 in [0.1, 1], g = 0.3 in [0.2, 0.9]")
+    (curve,) = model.threshold_map({"b": None, "g": None}, of="b / g", points=5).curves
+    assert curve[:, 0] == pytest.approx(curve[:, 1])

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO, DiseaseFree, listed
+from compartml.analysis.reproduction.disease_free import FOR_THE_START, JUST_ABOVE_ZERO, DiseaseFree, listed
 from compartml.analysis.reproduction.generation import Generation, next_generation
-from compartml.language.definition import Definition
+from compartml.language.definition import Definition, written_name
+from compartml.language.derivatives import derivatives
+from compartml.language.expression import Ref
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
@@ -26,29 +28,20 @@ class Assumption:
     holds: bool
 
 
-def require_forces(definition: Definition) -> None:
-    if not len(numeric_model(definition).entered):
-        lack = (
-            "No force feeds an infected compartment" if definition.forces else "The model declares no force"
-        )
-        raise AnalysisError(
-            f"{lack}, so nothing counts as a new infection and there is no R0. Name the force of infection, "
-            "as in `force lambda = beta * I / N`, and use it: `flow S -> I at lambda`, or "
-            "`I' = lambda * S - gamma * I`."
-        )
-
-
 def linearise(definition: Definition, state: Floats, constants: Floats, t: float = 0.0) -> Generation:
     """F and V at a disease-free state, or just beside it where the rates are only defined there."""
     for level in LEVELS:
         generation = with_cases(definition, state, constants, level, t)
         if not (rough := rough_rows(generation)).any():
             return generation
-    names = listed(definition.state_names[k] for k in generation.infected[rough])
+    rows = [definition.state_names[k] for k in generation.infected[rough]]
+    names = listed(rows)
     if not rough_rows(with_cases(definition, state + 1, constants, JUST_ABOVE_ZERO, t)).any():
+        empty = listed(_empty_totals(definition, rows, state, constants))
         raise AnalysisError(
             f"R0 is undefined: the rate of {names} divides by a population that is empty in the disease-free "
-            "state."
+            f"state{empty and f', {empty}'}. Give it births or arrivals that make up for those who leave. "
+            + FOR_THE_START
         )
     raise AnalysisError(
         f"R0 is undefined: the rate of {names} is not in proportion to the infected when they are few, as "
@@ -56,6 +49,17 @@ def linearise(definition: Definition, state: Floats, constants: Floats, t: float
         "linear at first, such as `I / (1 + a * I)`, or follow the effective reproduction number "
         "(`--until T`)."
     )
+
+
+def _empty_totals(definition: Definition, rows: Iterable[str], state: Floats, constants: Floats) -> list[str]:
+    """The populations, or strata of them, that these compartments' rates read and that hold nobody."""
+    model, rates = numeric_model(definition), derivatives(definition)
+    read = model.flat.reached_from(*(rates[name] for name in rows))
+    totals = [
+        n for n in model.flat.intermediates if n in read and n.partition("[")[0] in definition.populations
+    ]
+    sizes = model.function(list(map(Ref, totals)))(state, constants) if totals else ()
+    return [written_name(name) for name, size in zip(totals, sizes, strict=True) if size == 0]
 
 
 def with_cases(
@@ -120,7 +124,7 @@ def wrong_signs(generation: Generation) -> list[str]:
 def failures(generation: Generation) -> list[str]:
     """What is wrong with F and V. The disease-free state and imports speak for themselves."""
     names, found = np.array(generation.model.states)[generation.infected], wrong_signs(generation)
-    if generation.persisting:
+    if generation.persisting and not np.isnan(generation.radius):
         kept = listed(name for block, _ in generation.persisting for name in names[block])
         found.append(
             f"Assumption A5 fails: nobody leaves {kept}. No cycle of infection passes through it, so R0 is "

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from compartml.analysis.reproduction import assumptions, preparing
 from compartml.analysis.reproduction.case import R0, Target, case_of, known_case
 from compartml.analysis.reproduction.disease_free import come_to_rest, free_system, is_deserted, other_starts
+from compartml.analysis.reproduction.forces import require_forces
 from compartml.analysis.reproduction.generation import next_generation, strain_indices
 from compartml.analysis.reproduction.settling import FreeSystem
 from compartml.analysis.reproduction.susceptibles import returned
@@ -90,7 +91,7 @@ def one_by_one(
 
 
 def _fill(definition: Definition, sets: Sets, target: Target, batch: Batch) -> None:
-    assumptions.require_forces(definition)
+    require_forces(definition)
     if varies_in_time(definition) and definition.period is None:
         case_of(definition)
     pending, size = np.arange(len(batch.values)), len(definition.state_names)

@@ -12,12 +12,14 @@ import numpy as np
 
 from compartml.analysis.reproduction import assumptions, preparing
 from compartml.analysis.reproduction.disease_free import (
+    FOR_THE_START,
     DiseaseFree,
     Slope,
     disease_free_state,
     extinct_populations,
     listed,
 )
+from compartml.analysis.reproduction.forces import require_forces, unmarked_infections
 from compartml.analysis.reproduction.generation import Generation, agreed, next_generation, strain_indices
 from compartml.analysis.reproduction.timing import event_label, frozen_at, varies_in_time
 from compartml.language.algebra import ZERO
@@ -118,6 +120,10 @@ class Case(ABC):
 
 @dataclass(frozen=True)
 class Steady(Case):
+    """Timed events that do nothing are left out. A change of the `waking` constants would set them going."""
+
+    waking: tuple[str, ...] = ()
+
     @property
     def free(self) -> DiseaseFree:
         return disease_free_state(self.definition)
@@ -141,6 +147,12 @@ class Steady(Case):
         return found if target.population is None else found.counting(self.members_of(target.population))
 
     def number(self, target: Target = R0) -> float:
+        if not self.free.is_stable:
+            raise AnalysisError(
+                "R0 would be no threshold: the disease-free state that was found could not be shown to be "
+                "stable even without infection, so the population need not stay there, and may cycle. "
+                + FOR_THE_START
+            )
         if np.isnan(self.whole.radius):
             lasting = (
                 k for block, spoiled in self.whole.persisting if spoiled for k in self.whole.infected[block]
@@ -166,6 +178,7 @@ class Steady(Case):
             constants, initial = value_derivatives(self.definition, some)
             leaks = slopes[0].leaks.T
             breaks = (np.abs(constants @ leaks) > 1e-9 * (np.abs(constants) @ np.abs(leaks))).any(axis=1)
+            breaks |= constants[:, np.isin(self.definition.constant_names, self.waking)].any(axis=1)
             moves = np.hstack([constants, initial, self.free.reweighing(some)])
             changes = [chained(moves, np.hstack([s.by_constant, s.by_initial, s.by_total])) for s in slopes]
             found.append(np.where(breaks, np.nan, agreed(changes)))
@@ -179,14 +192,15 @@ class Steady(Case):
             *super().caveats,
             *self.free.caveats,
             *assumptions.failures(self.whole),
+            *unmarked_infections(self.definition, self.state),
             *self._ignored_events(),
         ]
 
     def _ignored_events(self) -> list[str]:
-        if not self.definition.events:
-            return []
+        events, idle = listed(map(event_label, self.definition.events)), listed(self.waking)
         return [
-            f"R0 is that of the model before its events: {listed(map(event_label, self.definition.events))}."
+            *([f"R0 is that of the model before its events: {events}."] if events else []),
+            *([f"The timed events change nothing, but only at these values of {idle}."] if idle else []),
         ]
 
 
@@ -243,13 +257,9 @@ def without_controls(definition: Definition) -> Definition:
 
 
 def _prepared(definition: Definition) -> Case:
-    assumptions.require_forces(definition)
+    require_forces(definition)
     if varies_in_time(definition) and definition.period is None:
-        raise AnalysisError(
-            "R0 is undefined, because the model changes with time. Ask for R0 with the inputs held as they "
-            "are at one time (`--at T`), or for the effective reproduction number along a run "
-            "(`--until T`). If the inputs repeat, say so in the model, as in `period 365`."
-        )
+        return _despite_events(definition)
     if not preparing.unvalued(definition):
         return _with_values(definition, ())
     reached = definition.reached_from(*definition.dynamics, *(line.value for line in definition.initial))
@@ -262,6 +272,20 @@ def _prepared(definition: Definition) -> Case:
             if isinstance(case, Steady) and case.free.is_stable and _is_alive(case):
                 return case
     raise missing_values(definition)
+
+
+def _despite_events(definition: Definition) -> Case:
+    if not definition.depends_on_time:
+        from compartml.analysis.reproduction.idle_events import without_idle_events
+
+        if found := without_idle_events(definition):
+            case = case_of(found[0])
+            return Steady(case.definition, case.imports, case.gaps, found[1])
+    raise AnalysisError(
+        "R0 is undefined, because the model changes with time. Ask for R0 with the inputs held as they "
+        "are at one time (`--at T`), or for the effective reproduction number along a run "
+        "(`--until T`). If the inputs repeat, say so in the model, as in `period 365`."
+    )
 
 
 def _is_alive(case: Steady) -> bool:

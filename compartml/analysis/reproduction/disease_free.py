@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
+from compartml.analysis.reproduction.continuum import followed_to_rest, is_neutral
+from compartml.analysis.reproduction.matrices import Matrix
 from compartml.analysis.reproduction.settling import NOTHING, FreeSystem
 from compartml.analysis.reproduction.susceptibles import destinations, recovered, returned
 from compartml.analysis.reproduction.varying import current_value
@@ -35,7 +38,10 @@ class Slope:
 
 @dataclass(frozen=True)
 class DiseaseFree:
-    """`free` are the states that `system` is over: the uninfected, less any that only count what happens."""
+    """`free` are the states that `system` is over: the uninfected, less any that only count what happens.
+
+    With `is_open`, it is one of a continuum that the `totals` do not account for.
+    """
 
     definition: Definition
     state: Floats
@@ -46,6 +52,7 @@ class DiseaseFree:
     is_stable: bool
     has_rivals: bool
     caveats: tuple[str, ...]
+    is_open: bool = False
 
     def slope(self, by_state: Floats, by_constant: Floats) -> Slope:
         """Adds the shift of this state to the partial derivatives of a number, by the adjoint method."""
@@ -53,18 +60,28 @@ class DiseaseFree:
         pivots, weights = system.totals.pivots, system.totals.weights
         jacobian = matrices.jacobian(system.rates, np.maximum(state, NOTHING), self.constants)
         adjoint = by_state[self.free]
-        if adjoint.any():
+        if adjoint.any() and self.is_open:
+            adjoint = np.full(len(adjoint), np.nan)
+        elif adjoint.any():
             adjoint = matrices.solve_vector(matrices.with_rows(jacobian, pivots, weights).T, adjoint)
         by_start = np.zeros(len(self.state) + 1)
-        by_start[self.free] = adjoint[pivots] @ weights
+        by_start[self.free] = np.nan if np.isnan(adjoint).any() else adjoint[pivots] @ weights
         by_total, adjoint[pivots] = adjoint[pivots], 0
 
-        if matrices.is_dense(jacobian):
-            effects = system.rates.by_constant(state, self.constants)
-        else:
-            effects = system.rates.sparse_by_constant(state, self.constants)
-        by_constant = by_constant - adjoint @ effects
-        return Slope(by_constant, by_start[destinations(self.definition)], weights @ effects, by_total)
+        effects, sizes = self._effects
+        with np.errstate(invalid="ignore"):
+            shift = _beyond_rounding(np.nan_to_num(adjoint), effects, sizes)
+            shift[np.isnan(adjoint) @ abs(effects) > 0] = np.nan
+        leaks = _beyond_rounding(weights, effects, sizes)
+        return Slope(by_constant - shift, by_start[destinations(self.definition)], leaks, by_total)
+
+    @cached_property
+    def _effects(self) -> tuple[Matrix, Matrix]:
+        """The rates by each constant, and the size of their terms, which shows beside this state."""
+        rates, state = self.system.rates, self.state[self.free]
+        slopes = rates.by_constant if len(state) <= matrices.MOST_DENSE else rates.sparse_by_constant
+        beside = state * np.random.default_rng(0).uniform(0.5, 1, len(state))
+        return slopes(state, self.constants), abs(slopes(beside, self.constants))
 
     def reweighing(self, names: Sequence[str]) -> Floats:
         """What a change of each name adds to each total through its weights, which few models move.
@@ -83,6 +100,12 @@ class DiseaseFree:
             is_alike = low.pivots.tolist() == high.pivots.tolist() == self.totals.pivots.tolist()
             shifts[row] = (high.weights - low.weights) @ gap / (2 * step) if is_alike else np.nan
         return shifts
+
+
+def _beyond_rounding(weights: Floats, effects: Matrix, sizes: Matrix) -> Floats:
+    """`weights @ effects`, less what is left of terms that cancel, as migration between equals does."""
+    total = weights @ effects
+    return np.where(np.abs(total) <= 1e-13 * (np.abs(weights) @ sizes), 0.0, total)
 
 
 def returned_start(definition: Definition) -> Floats:
@@ -121,16 +144,20 @@ def _find(definition: Definition) -> DiseaseFree:
         raise AnalysisError(DIES_OUT)
     caveats = (*_caveats(definition, state, rest), *_immune_at_start(definition, state, totals))
     stable, rivals = bool(rest.growth[0] < 0), bool(rest.has_rivals[0])
-    return DiseaseFree(definition, state, constants, totals, free, system, stable, rivals, caveats)
+    return DiseaseFree(
+        definition, state, constants, totals, free, system, stable, rivals, caveats, bool(rest.is_open[0])
+    )
 
 
 @dataclass(frozen=True)
 class Rest:
-    """A row for each set of constants: the state, its sign of growth, and whether another is stable too."""
+    """A row for each set of constants: the state, its sign of growth, whether another is stable too, and
+    whether those others form a continuum."""
 
     states: Floats
     growth: np.ndarray
     has_rivals: np.ndarray
+    is_open: np.ndarray
 
 
 def come_to_rest(
@@ -151,7 +178,23 @@ def come_to_rest(
     alive = sum((states[..., group] > 0).any(axis=-1) for group in groups)
     best, rows = np.argmin(growth * (len(groups) + 1) - alive, axis=0), np.arange(len(starts))
     differs = ~np.isclose(states, states[best, rows], rtol=1e-6, atol=0).all(axis=-1)
-    return Rest(states[best, rows], growth[best, rows], (differs & (growth < 0)).any(axis=0))
+    rivals = (differs & (growth < 0)).any(axis=0)
+    rest = Rest(states[best, rows], growth[best, rows], rivals, np.zeros(len(rows), bool))
+    if not system.is_linear and len(free) <= matrices.MOST_DENSE:
+        _place_on_continuum(rest, system, starts, c)
+    return rest
+
+
+def _place_on_continuum(rest: Rest, system: FreeSystem, starts: Floats, c: Floats) -> None:
+    """In place. Of the rows with no stable rest, one that is on no continuum speaks for the others."""
+    neutral = is_neutral(system, rest.states, c) & ~np.isnan(rest.states).any(axis=1)
+    for rows in map(np.flatnonzero, (neutral, ~neutral & (rest.growth >= 0))):
+        for row in rows:
+            if (state := followed_to_rest(system, starts[row], c[row])) is not None:
+                rest.states[row], rest.growth[row] = state, -1
+                rest.has_rivals[row] = rest.is_open[row] = True
+            elif not neutral[row]:
+                break
 
 
 def other_starts(totals: Totals, starts: Floats, constants: Floats, unit: float) -> list[Floats]:
@@ -214,14 +257,12 @@ def _immune_at_start(definition: Definition, state: Floats, totals: Totals) -> l
 
 
 def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]:
-    if rest.growth[0] > 0:
+    if rest.is_open[0]:
         yield (
-            "The disease-free state is unstable even without infection, so the population does not stay "
-            "there (it may cycle), and R0 is not a threshold."
+            "Without infection the model has a continuum of resting states. R0 belongs to the one that the "
+            "initial values lead to."
         )
-    elif rest.growth[0] == 0:
-        yield "The disease-free state could not be shown to be stable, so R0 may not be a threshold."
-    if rest.has_rivals[0]:
+    elif rest.has_rivals[0]:
         yield (
             "Without infection the model has more than one stable state. R0 belongs to the one shown; "
             "another may have another R0."
@@ -230,12 +271,10 @@ def _caveats(definition: Definition, state: Floats, rest: Rest) -> Iterable[str]
         yield f"Even without infection, {listed(extinct)} dies out at these values."
 
 
-_FOR_THE_START = (
-    "For the reproduction number at the start and later, ask for the effective one (`--until T`)."
-)
+FOR_THE_START = "For the reproduction number at the start and later, ask for the effective one (`--until T`)."
 DIES_OUT = (
     "Without infection the whole population dies out, or was never there, so there is no disease-free state "
-    "to take R0 at. Give initial values, and births that balance any deaths. " + _FOR_THE_START
+    "to take R0 at. Give initial values, and births that balance any deaths. " + FOR_THE_START
 )
 
 
@@ -252,4 +291,4 @@ def _restless(definition: Definition, free: np.ndarray, system: FreeSystem, star
         if growing
         else "the population does not come to rest, and may cycle"
     )
-    return f"There is no stable disease-free state: without infection, {trouble}. {_FOR_THE_START}"
+    return f"There is no stable disease-free state: without infection, {trouble}. {FOR_THE_START}"

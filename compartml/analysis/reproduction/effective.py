@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.assumptions import require_forces
 from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO
+from compartml.analysis.reproduction.forces import require_forces
 from compartml.analysis.reproduction.held_rates import HeldRates
 from compartml.language.declarations import Formula
 from compartml.language.definition import Definition

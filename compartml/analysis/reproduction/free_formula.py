@@ -90,6 +90,8 @@ def disease_free_formula(definition: Definition, unset: Collection[str] = ()) ->
         found = disease_free_state(definition)
         if extinct := extinct_populations(definition, found.state):
             raise AnalysisError(f"At these values {listed(extinct)} dies out.")
+        if found.is_open:
+            raise AnalysisError("The disease-free state has no closed form: only a run tells which it is.")
         free, totals = found.free, found.totals
         if not np.isin(totals.weights, (0, 1)).all():
             free = np.setdiff1d(free, _never_filled(definition, found))

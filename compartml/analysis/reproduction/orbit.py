@@ -40,6 +40,7 @@ class Orbit:
         self.model, self.period = numeric_model(definition), period
         self._definition, self._constants = definition, constant_vector(definition)
         self.pieces = pieces_of(definition, self._constants, period)
+        self._require_repeating()
         self.free, self._system = free_system(definition, self._totals())
         self.start, self.legs = self._closed_lap(self._first_start(guess))
 
@@ -48,12 +49,20 @@ class Orbit:
         full[..., self.free] = np.maximum(states, 0)
         return full
 
-    def repeats_exactly(self) -> bool:
+    def _require_repeating(self) -> None:
         times, state = self._moments(), np.linspace(1, 2, len(self.model.states))
         first, *later = (
-            self.model.rhs(state, self._constants, times + k * self.period) for k in (0, 1, 7, 100)
+            self.model.rhs(state, self._constants, times + k * self.period) for k in (*range(11), 100)
         )
-        return all(np.allclose(rates, first, rtol=1e-6, atol=1e-9 * np.abs(first).max()) for rates in later)
+        least = 1e-9 * np.abs(np.nan_to_num(first)).max()
+        if not all(np.allclose(rates, first, rtol=1e-6, atol=least, equal_nan=True) for rates in later):
+            period = f"{self.period:.10g}"
+            raise AnalysisError(
+                f"There is no periodic R0: the model declares `period {period}`, but its inputs do not "
+                f"repeat every {period}. Declare the period that they have, or make them repeat, with "
+                f"`cos(2 * pi * t / {period})` or `mod(t, {period})`. "
+                "`--at T` holds them as they are at one time."
+            )
 
     def _moments(self) -> Floats:
         shares = np.array([0.13, 0.42, 0.71])

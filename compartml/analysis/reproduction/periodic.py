@@ -166,10 +166,6 @@ class Periodic(Case):
     @property
     def caveats(self) -> list[str]:
         found, definition = super().caveats, self.definition
-        if not self.orbit.repeats_exactly():
-            found.append(
-                f"The inputs do not repeat every {self.period:g}. This is R0 if the first period did repeat."
-            )
         if single := [event_label(event) for event in definition.events if not repeats(definition, event)]:
             found.append(f"Events that do not repeat for ever are left out: {listed(single)}.")
         if extinct := extinct_populations(definition, self.state):

@@ -123,7 +123,8 @@ def _refuse_unlisted_sources(definition: Definition, constants: Floats, times: F
     if feeding:
         raise AnalysisError(
             f"Assumption A4 fails: infection fills {listed(feeding)}, and more infection comes from there. "
-            "Every such compartment must be listed in `infected`, or in its `strain`."
+            "If that is transmission, declare its rate as a `force`, not a `let`. Otherwise every such "
+            "compartment must be listed in `infected`, or in its `strain`."
         )
 
 

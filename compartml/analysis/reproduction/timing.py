@@ -25,14 +25,14 @@ _CONDITION_SAMPLES = 100_001
 
 def varies_in_time(definition: Definition) -> bool:
     """A single move, such as seeding the infection, does not count; nor does what the state triggers."""
-    return definition.depends_on_time or any(_changes_inputs(definition, e) for e in definition.events)
+    return definition.depends_on_time or any(changes_inputs(definition, e) for e in definition.events)
 
 
 def is_timed(definition: Definition, event: Event) -> bool:
     return event.when is None or definition.reached_from(event.when).isdisjoint(definition.compartments)
 
 
-def _changes_inputs(definition: Definition, event: Event) -> bool:
+def changes_inputs(definition: Definition, event: Event) -> bool:
     used = definition.reached_from(*definition.dynamics) & definition.assigned_parameters
     sets_input = any(
         isinstance(action, Assignment) and action.target.name in used for action in event.actions

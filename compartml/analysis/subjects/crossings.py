@@ -1,4 +1,4 @@
-"""Where a function of one number crosses a level: a scan, a closer look at what is suspicious, then Brent."""
+"""Where a function of one number crosses a level: a scan, then closer and closer looks."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from compartml.symbolic.function import Floats
 _DECADES = 9
 _CLOSER_LOOKS = 6
 _MOST_SUSPECTS = 12
+_SECTIONS = 64
+_SECTIONINGS = 8
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ def find_crossings(function: Callable[[Floats], Batch], grid: Floats, level: flo
     }
     jumps = []
     for k in np.flatnonzero(sides[:-1] * sides[1:] < 0):
-        root = _root(gap, grid[k], grid[k + 1])
+        ends = grid[k], grid[k + 1]
+        root = _root_by_sections(lambda x: function(x).values - level, *ends) if fine else _root(gap, *ends)
         if abs(gap(root)) <= 1e-6 * max(1.0, abs(level)):
             found[root] = bool(sides[k] < 0)
         else:
@@ -90,6 +93,18 @@ def _suspects(gaps: Floats, grid: Floats) -> np.ndarray:
     edges[:-1] |= turns
     edges[1:] |= turns
     return np.flatnonzero(edges)
+
+
+def _root_by_sections(gaps: Callable[[Floats], Floats], low: float, high: float) -> float:
+    """Where many values cost no more than one. A few rounds take less time than importing scipy's solver."""
+    for _ in range(_SECTIONINGS):
+        grid = np.linspace(low, high, _SECTIONS + 1)
+        heights = gaps(grid)
+        crossed = np.flatnonzero(np.sign(heights[:-1]) * np.sign(heights[1:]) <= 0)
+        if not len(crossed):  # it is undefined in between, or rounding has moved an end across
+            break
+        low, high = grid[crossed[0] : crossed[0] + 2]
+    return float(grid[np.nan_to_num(np.abs(heights), nan=np.inf).argmin()])
 
 
 def _root(gap: Callable[[float], float], low: float, high: float) -> float:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,8 +28,8 @@ from compartml.analysis.subjects.reading import (
     spelled_out,
 )
 from compartml.language.definition import Definition
-from compartml.language.expression import Expr, Subject, walk
-from compartml.language.values import bounds, constant_vector, value_derivatives
+from compartml.language.expression import Expr, Ref, Subject, walk
+from compartml.language.values import bounds, constant_vector, missing_values, value_derivatives
 from compartml.support.errors import AnalysisError
 from compartml.symbolic.function import CONSTANTS, EXTRA, STATE, Floats
 
@@ -145,9 +146,18 @@ def _point(definition: Definition, reading: Reading, endemic: bool) -> tuple[Flo
         state = endemic_state(definition)
     elif reading.reads_state:
         state = known_case(definition).state
-    filled = known_case(definition).definition if unvalued(definition) else definition
+    filled = definition
+    if unvalued(definition):
+        if not definition.reached_from(*_constants_in(definition, reading)).isdisjoint(unvalued(definition)):
+            raise missing_values(definition)
+        filled = known_case(definition).definition
     values = [definition.memo(("value", s), partial(_value, definition, s)) for s in reading.subjects]
     return state, constant_vector(filled), 0.0, *([np.array(values)] if values else [])
+
+
+def _constants_in(definition: Definition, reading: Reading) -> list[Ref]:
+    names = compress(definition.constant_names, reading.function.reads(CONSTANTS))
+    return [Ref(name.partition("[")[0]) for name in names]
 
 
 def _value(definition: Definition, subject: Subject) -> float:

@@ -17,6 +17,7 @@ from compartml.analysis.reproduction.derivation import (
     budgeted,
     checked,
     free_formula,
+    needs_stand_ins,
     number_formula,
 )
 from compartml.analysis.reproduction.free_formula import StateFormula, closed_form, parameter_point
@@ -33,6 +34,7 @@ from compartml.analysis.subjects.reading import (
 )
 from compartml.language.definition import Definition
 from compartml.language.expression import Expr, Subject
+from compartml.language.printing import expression_text
 from compartml.support.errors import AnalysisError
 from compartml.symbolic import rational
 from compartml.symbolic.conservation import conserved_totals
@@ -41,7 +43,14 @@ from compartml.symbolic.model import symbolic_model
 from compartml.symbolic.solving import Point, branch_at, solve_near
 from compartml.symbolic.tidying import length, value_at, with_brackets_hidden
 
-__all__ = ["BUDGET", "crossing_formula", "elasticity_formulas", "expression_formula"]
+__all__ = ["BUDGET", "crossing_formula", "elasticity_formulas", "expression_formula", "known_value"]
+
+
+def known_value(definition: Definition, formula: Formula) -> float:
+    """NaN if it hangs on a value that the model lacks."""
+    if needs_stand_ins(definition, formula):
+        return math.nan
+    return value_at(formula.expression, {**parameter_point(definition), **formula.totals})
 
 
 def expression_formula(definition: Definition, expr: Expr, seconds: float) -> Formula:
@@ -213,8 +222,10 @@ def crossing_formula(
     """That of one critical `value`. It is derived there, where the model may be on another branch."""
     there = with_numbers(definition, {parameter: value})
     formula = expression_formula(there, expr, seconds)
-    if formula.expression is None or parameter not in definition.constant_names:
-        return Formula(reason=formula.reason or "It is an initial value.")
+    if formula.expression is None:
+        return Formula(reason=f"`{expression_text(expr)}` has none to solve. {formula.reason}")
+    if parameter not in definition.constant_names:
+        return Formula(reason="It is an initial value.")
     try:
         found = budgeted(
             definition,

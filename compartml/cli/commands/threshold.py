@@ -19,7 +19,7 @@ from compartml.model import Model
     required=True,
     most=2,
     needs_range=False,
-    help="The parameter to solve for. Give two, each with a range, for a map.",
+    help="The parameter to solve for. Give two, each with a range or a declared one, for a map.",
 )
 @of_option
 @click.option("--level", type=NUMBER, default=1.0, metavar="X", help="The value to reach.  [default: 1]")

@@ -22,6 +22,16 @@ initial S = 990, I = 10
 SIR = sir()
 BIRTHS = "parameter mu = 0.02\nflow: people -> outside at mu\nflow: outside -> S total "
 
+WITHOUT_VALUES = """
+population people: S, I, R
+parameter beta, gamma, mu, L
+force lambda = beta * I / people
+flow: outside -> S total L
+flow: people -> outside at mu
+flow: S -> I at lambda
+flow: I -> R at gamma
+"""
+
 VACCINATION = f"""{SIR}
 population people: V
 control nu = 0.01

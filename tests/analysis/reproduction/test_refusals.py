@@ -3,11 +3,21 @@
 import pytest
 
 import compartml
+from compartml.analysis.reproduction.case import known_case
 from compartml.support.errors import AnalysisError
 from tests.analysis.reproduction.models import AQUATIC, BIRTHS, SIR, sir
 
+# Rosenzweig and MacArthur's cycle: the only state with both, x = 1 and y = 1.8, repels as K > 3.
+GRAZING = """
+compartment x, y
+x' = x * (1 - x / 10) - x * y / (1 + x)
+y' = 2 * x * y / (1 + x) - y
+initial x = 1, y = 1.8
+"""
 UNDEFINED = {
     "declares no force.*`force lambda": SIR.replace("force", "let"),
+    "Add `E` to `infected`": SIR.replace("S -> I", "S -> E") + "compartment E\ninfected I\nflow: E -> I at 1",
+    "may cycle": SIR + GRAZING,
     "not in proportion": sir("beta * I^0.9 / people"),
     "`S` would grow without bound": SIR + BIRTHS + "0.03 * people",
     "no stable disease-free state": SIR + "flow: outside -> S total 3",
@@ -15,9 +25,9 @@ UNDEFINED = {
     "infection in `I` would last": SIR.replace("I -> R", "R -> S"),
     "A4 fails: `I` gains members": SIR + "flow: outside -> I total 0.1",
     "infection fills `R`.*listed in `infected`": SIR + "infected I\nflow: R -> I at gamma",
-    "divides by a population that is empty": AQUATIC.replace("W / human", "W / mosquito").replace(
-        "= 6", "= 0.1"
-    ),
+    "divides by a population that is empty.*`mosquito`.*--until": AQUATIC.replace(
+        "W / human", "W / mosquito"
+    ).replace("= 6", "= 0.1"),
     "changes with time.*--at T": sir("beta * exp(-t) * I / people"),
 }
 
@@ -56,6 +66,16 @@ def test_a_dead_end_among_the_infected_does_not_spoil_r0():
         [[pytest.approx(5)]],
         ["A5"],
     )
+
+
+def test_nobody_recovering_is_not_said_to_leave_r0_unaffected():
+    assert known_case(compartml.parse(SIR).with_values({"gamma": 0})._definition).caveats == []
+
+
+def test_a_second_route_of_infection_without_a_force_is_pointed_out():
+    result = compartml.parse(SIR + "let contact = 0.05 * I / people\nflow: S -> I at contact").r0()
+    assert result.value == pytest.approx(0.5 / (0.1 - 0.05))
+    assert "`contact * S`, which looks like infection" in result.caveats[0]
 
 
 def test_a_force_slower_than_linear_gives_zero_with_a_warning():

@@ -85,8 +85,9 @@ def test_events_that_switch_a_parameter_on_and_off():
     assert result.value == pytest.approx((73 * 1 + 292 * 0.2) / 365 / 0.1)
 
 
-def test_inputs_that_do_not_keep_the_period_are_pointed_out():
-    assert "do not repeat" in periodic(sir("beta * (1 + 0.5 * sin(t)) * I / people")).caveats[0]
+def test_inputs_that_do_not_keep_the_period_are_refused():
+    with pytest.raises(AnalysisError, match="do not repeat every 365"):
+        periodic(sir("beta * (1 + 0.5 * sin(t)) * I / people"))
     with pytest.raises(AnalysisError, match="does not fit the period"):
         periodic(SIR + "event at 1 every 100 { move I / 2 from I to R }")
 
@@ -105,6 +106,18 @@ def test_inputs_can_be_held_at_one_time(text):
     assert [model.r0(at=t).value for t in (0, 15, 25)] == pytest.approx([5, 2.5, 1.25])
     with pytest.raises(AnalysisError, match="undefined"):
         model.r0()
+
+
+def test_a_campaign_without_coverage_leaves_r0_as_it_was():
+    model = compartml.parse(SIR + "parameter c = 0\nevent at 9 every 30 { move c * I from I to R }")
+    slopes = model.elasticity().derivatives
+    assert (model.r0().value, slopes["beta"], math.isnan(slopes["c"])) == (
+        pytest.approx(5),
+        pytest.approx(10),
+        True,
+    )
+    with pytest.raises(AnalysisError, match="changes with time"):
+        model.with_values({"c": 0.1}).r0()
 
 
 def test_an_alarm_does_not_make_r0_undefined():

@@ -1,0 +1,29 @@
+"""Timed events that change nothing at the model's values, as a campaign with no coverage does."""
+
+from dataclasses import replace
+
+import sympy
+
+from compartml.analysis.reproduction.timing import changes_inputs
+from compartml.language.declarations import Assignment, Move
+from compartml.language.definition import Definition
+from compartml.symbolic.model import symbolic_model
+
+
+def without_idle_events(definition: Definition) -> tuple[Definition, tuple[str, ...]] | None:
+    """The model without them, and the constants that keep them idle. None if one has an effect."""
+    model, flat = symbolic_model(definition), symbolic_model(definition).flat
+
+    def change(action: Assignment | Move) -> sympy.Expr:
+        if isinstance(action, Move):
+            return model.convert(action.amount)
+        return model.convert(action.value) - model.convert(action.target)
+
+    keeping: set[str] = set()
+    for action in (a for event in flat.events if changes_inputs(flat, event) for a in event.actions):
+        size = change(action)
+        if size.xreplace(model.values) != 0:
+            return None
+        keeping |= {symbol.name for symbol in size.free_symbols} & model.parameters.keys()
+    events = tuple(event for event in definition.events if not changes_inputs(definition, event))
+    return replace(definition, events=events), tuple(sorted(keeping))
