@@ -9,7 +9,7 @@ import sympy
 from compartml.analysis.claims.balls import Evaluation
 from compartml.analysis.claims.formulas import Translator
 from compartml.analysis.claims.hints import explanation, number_hint
-from compartml.analysis.claims.identity import Pair, Trial, proved, sampled
+from compartml.analysis.claims.identity import Pair, Trial, proved, require_every_branch, sampled
 from compartml.analysis.claims.printed import Printed, as_printed
 from compartml.analysis.claims.reading import is_about_equations, outermost
 from compartml.analysis.claims.space import Space, on_conserved_totals, space_of
@@ -129,6 +129,8 @@ def confirmed(space: Space, pairs: Sequence[Pair], trial: Trial, relation: str =
     is_proved = proved(space, pairs, relation)
     if relation != "=" and not is_proved:
         raise AnalysisError(f"It held at {trial.agreeing} random points, which does not prove an inequality.")
+    if not is_proved:
+        require_every_branch(space, trial)
     conditions = (c for c in space.translator.conditions if not isinstance(c, sympy.Eq))
     given = [*space.given, *map(formula_text, conditions)]
     notes = [f"Given that {' and '.join(f'`{each}`' for each in given)}."] if given else []

@@ -23,12 +23,15 @@ from compartml.symbolic.conservation import conserved_totals
 from compartml.symbolic.conversion import TIME, exact
 from compartml.symbolic.numeric import numeric_model
 from compartml.symbolic.printing import formula_text
+from compartml.symbolic.signs import POSITIVE, Bounds
 from compartml.symbolic.tidying import value_at
 
 Ties = dict[sympy.Symbol, sympy.Expr]
 FILE_VALUES = -1
-# Later draws go a thousandfold either way, to reach the other side of a `min` or an `if`.
+# Later draws go a thousandfold either way.
 _FAR_DRAWS_FROM = 16
+# These go anywhere in the ranges, in search of a branch that no other draw took.
+WILD_DRAWS = range(1000, 1400)
 
 
 @dataclass(frozen=True)
@@ -62,12 +65,18 @@ class Space:
         return at if all(map(at, conditions)) else None
 
     def value(self, symbol: sympy.Symbol, draw: int) -> float | None:
+        key = "drawn value", symbol, self.translator.totals.get(symbol), draw
+        return self.translator.flat.memo(key, lambda: self._drawn(symbol, draw))
+
+    def _drawn(self, symbol: sympy.Symbol, draw: int) -> float | None:
         """Odd draws are of order one, so that no term is negligible. Even ones lie near the file's values,
         and every other one so near that the same equilibria exist."""
         own = self._own_value(symbol)
         if draw == FILE_VALUES:
             return own
         model, chance = self.translator.model, random.Random(f"{draw} {symbol.name}")
+        if draw in WILD_DRAWS and chance.random() < 0.5:
+            return _anywhere(model.ranges.get(symbol, POSITIVE), own, chance)
         if symbol == TIME or symbol.name in model.states:
             return rounded(10 ** (chance.uniform(-2, 0.5) if draw % 2 else chance.uniform(0, 4)), 3)
         within = model.ranges.get(symbol)
@@ -107,6 +116,19 @@ class Space:
         if (_flows(drawn) < 0)[_flows(flat) >= 0].any():
             raise AnalysisError("A flow is negative.")
         return drawn
+
+
+def _anywhere(within: Bounds, own: float | None, chance: random.Random) -> float:
+    """At any order of magnitude from an end of the range, and more often at a moderate one."""
+    low, high = float(within.low), float(within.high)
+    odds = math.exp(chance.uniform(-1, 1) * chance.choice((3, 8, 25)))
+    if math.isfinite(high - low):
+        size = low + (high - low) * odds / (1 + odds)
+    else:
+        end, side = (low, 1) if math.isfinite(low) else (high, -1)
+        end, side = (end, side) if math.isfinite(end) else (0.0, chance.choice((1, -1)))
+        size = end + side * odds * abs(own or 1.0)
+    return short if low < (short := rounded(size, 3)) < high else size
 
 
 def _flows(flat: Definition) -> np.ndarray:

@@ -298,3 +298,29 @@ def test_the_command(tmp_path, line, status, holds):
 def test_a_model_without_claims_says_so():
     result = CliRunner().invoke(main, ["verify", "sir"])
     assert (result.exit_code, "no claims" in result.stdout) == (0, True)
+
+
+def test_an_identity_is_tried_on_every_branch():
+    rest = "/ (gamma + mu + u)"
+    expected = {
+        f"R0 = min(beta, 50) {rest}": False,
+        f"R0 = (1e4 - abs(1e4 - beta)) {rest}": False,
+        f"R0 = (beta if gamma > 1e-6 else 0) {rest}": False,
+        f"R0 = (0 if beta == 50.123 else beta) {rest}": None,
+        f"R0 = (min(beta, 50) + max(beta, 50) - 50) {rest}": True,
+        f"R0 = min(beta, beta + mu) {rest}": True,
+    }
+    assert outcomes(SIR, expected) == expected
+
+
+def test_a_hopf_point():
+    """Rosenzweig and MacArthur's prey rest at x = 1, which turns unstable once K passes 1 + 2 x."""
+    grazing = """
+    compartment x, y
+    parameter K = 2
+    x' = x * (1 - x / K) - x * y / (1 + x)
+    y' = 2 * x * y / (1 + x) - y
+    initial x = 1, y = 1
+    """
+    expected = {"hopf(K) = 3.000": True, "hopf(K) = 3.100": False}
+    assert outcomes(grazing, expected) == expected
