@@ -142,5 +142,10 @@ def pruned(definition: Definition) -> Definition:
     )
 
 
+def starting_value(definition: Definition, formula: sympy.Expr) -> sympy.Expr:
+    model = symbolic_model(definition)
+    return formula.xreplace({symbol: model.initial[name] for name, symbol in model.states.items()})
+
+
 def starting_total(definition: Definition, members: Iterable[str]) -> sympy.Expr:
     return sympy.Add(*(symbolic_model(definition).initial[name] for name in members))

@@ -1,11 +1,12 @@
 """The quasi-steady-state model: the fast compartments become formulas in the slow ones."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
 
-from compartml.analysis.reduction.editing import Step, pruned, starting_total, without_units
+from compartml.analysis.reduction.editing import Step, pruned, starting_value, without_units
 from compartml.analysis.reduction.steady import QuasiSteady, quasi_steady
 from compartml.language.algebra import add
 from compartml.language.declarations import Assignment, Event, Flow, Formula, Move, Parameter, Scenario
@@ -75,7 +76,7 @@ def without_fast(model: Definition, fast: Sequence[str]) -> Step:
         model,
         populations={name: each for name, each in model.populations.items() if name not in gone},
         compartments={name: each for name, each in model.compartments.items() if name not in fast},
-        parameters={**model.parameters, **{name: _size(model, name) for name in found.conserved}},
+        parameters={**model.parameters, **{each.name: each for each in _sizes(model, found.conserved)}},
         flows=tuple(_slow_flows(model, {*fast, *gone})),
         equations=tuple(each for each in model.equations if each.target.name not in fast),
         initial=tuple(each for each in model.initial if each.target.name not in fast),
@@ -106,9 +107,13 @@ def _touches(event: Event, fast: Collection[str]) -> bool:
     return any(end is not None and end.name in fast for end in ends)
 
 
-def _size(model: Definition, population: str) -> Parameter:
-    value = to_expression(starting_total(model, model.members(population)))
-    return Parameter(population, value, description="A total that stays constant")
+def _sizes(model: Definition, conserved: Mapping[str, sympy.Expr]) -> Iterator[Parameter]:
+    for name, total in conserved.items():
+        value, description = starting_value(model, total), "A total that stays constant"
+        if name not in model.populations:
+            tidy = symbolic_model(model).tidy
+            value, description = tidy(value), f"{description}: {formula_text(tidy(total))}"
+        yield Parameter(name, to_expression(value), description=description)
 
 
 def _slow_flows(model: Definition, fast: Collection[str]) -> Iterator[Flow]:
@@ -125,14 +130,10 @@ def _slow_flows(model: Definition, fast: Collection[str]) -> Iterator[Flow]:
 
 
 def _slow_scenario(
-    model: Definition, scenario: Scenario, fast: Collection[str], conserved: Sequence[str]
+    model: Definition, scenario: Scenario, fast: Collection[str], conserved: Mapping[str, sympy.Expr]
 ) -> Scenario:
-    sizes = [_size(with_scenario(model, scenario.name), name) for name in conserved]
-    resized = [
-        Assignment(Ref(each.name), each.value)
-        for each in sizes
-        if each.value and each != _size(model, each.name)
-    ]
+    sizes, usual = _sizes(with_scenario(model, scenario.name), conserved), list(_sizes(model, conserved))
+    resized = [Assignment(Ref(each.name), each.value) for each in sizes if each.value and each not in usual]
     settings, initial = (
         tuple(each for each in group if each.target.name not in fast)
         for group in (scenario.settings, scenario.initial)
@@ -153,6 +154,11 @@ def _with_slow_forces(slow: Definition) -> dict[str, Formula]:
 
 
 def _assumptions(model: Definition, found: QuasiSteady) -> Iterator[str]:
+    for total in found.by_chance:
+        yield (
+            f"`{formula_text(total)}` is constant only because births and deaths balance at the present "
+            "values. The reduced model holds only while they do."
+        )
     if found.is_one_root:
         yield "The fast equations may have other solutions. This is the one that they reach from the start."
     for name, value in found.values.items():

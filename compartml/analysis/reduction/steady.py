@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 
-from compartml.analysis.reduction.editing import starting_total
+from compartml.analysis.reduction.editing import Names, starting_value
+from compartml.analysis.reduction.totals import fast_totals
 from compartml.analysis.reproduction.free_formula import parameter_point
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
@@ -27,11 +28,13 @@ _LONG_RUN = 1e4  # in units of the fast compartments' own time
 class QuasiSteady:
     """Each of `values` may use those before it, and the lets and forces that do not depend on them.
 
-    The `conserved` populations keep their starting totals. With `is_one_root`, there may be other solutions.
+    The `conserved` sums, by name, keep their starting values; those `by_chance` only because of the model's
+    values. With `is_one_root`, there may be other solutions.
     """
 
     values: dict[str, sympy.Expr] = field(default_factory=dict)
-    conserved: list[str] = field(default_factory=list)
+    conserved: dict[str, sympy.Expr] = field(default_factory=dict)
+    by_chance: list[sympy.Expr] = field(default_factory=list)
     is_one_root: bool = False
 
 
@@ -42,7 +45,7 @@ def quasi_steady(flat: Definition, fast: Sequence[str]) -> QuasiSteady:
 def in_full(flat: Definition, fast: Sequence[str]) -> dict[sympy.Symbol, sympy.Expr]:
     """Each fast compartment in terms of the slow ones and the parameters alone."""
     model, found = symbolic_model(flat), quasi_steady(flat, fast)
-    known = {sympy.Symbol(name): starting_total(flat, flat.members(name)) for name in found.conserved}
+    known = {sympy.Symbol(name): starting_value(flat, total) for name, total in found.conserved.items()}
     for name, value in found.values.items():
         keep = [symbol.name for symbol in known]
         lets = {
@@ -61,20 +64,43 @@ class _Solver:
     def solve(self) -> QuasiSteady:
         """Totals first, where they obey an equation of their own: the rest is then often linear."""
         flat, found = self._flat, self._found
+        weighted, names = fast_totals(flat, self._fast), Names(flat)
+        found.by_chance = [total for total, is_exact in weighted.values() if not is_exact]
+        pivots = {}
         for population in flat.populations:
-            if len(members := flat.members(population)) > 1 and set(members) <= set(self._fast):
-                self._solve_total(population, members)
+            members = [self._model.states[name] for name in flat.members(population)]
+            if members[0] in weighted and weighted[members[0]][0] == sympy.Add(*members):
+                found.conserved[population] = weighted.pop(members[0])[0]
+            elif len(members) > 1 and all(member.name in self._fast for member in members):
+                self._solve_total(population, flat.members(population))
+            if population in found.conserved:
+                pivots[population] = members[0]
+        for pivot, (total, _) in weighted.items():
+            name = names.fresh("fast_total")
+            found.conserved[name], pivots[name] = total, pivot
         equations = self._equations(self._fast, known=[*found.values, *found.conserved])
-        for population in found.conserved:
-            first, *others = (self._model.states[name] for name in flat.members(population))
-            rest = sympy.Symbol(population) - sympy.Add(*others)
+        for name, first in pivots.items():
+            rest = sympy.Symbol(name) - (found.conserved[name] - first)
             equations = {x: rate.xreplace({first: rest}) for x, rate in equations.items()}
             equations[first] = rest - first
         while equations:
             for unknown, value in self._next(equations).items():
                 found.values[unknown.name] = self._model.tidy(value)
                 del equations[unknown]
+        self._require_survivors()
         return found
+
+    def _require_survivors(self) -> None:
+        zeros: dict[sympy.Symbol, sympy.Expr] = {}
+        for name, value in self._found.values.items():
+            if value.xreplace(zeros) == 0:
+                zeros[sympy.Symbol(name)] = sympy.S.Zero
+        for population in self._flat.populations:
+            if all(sympy.Symbol(name) in zeros for name in self._flat.members(population)):
+                raise AnalysisError(
+                    f"`{population}` rests only when it is empty, so nothing would be left of it. Give it "
+                    "births at a constant rate, or births that balance its deaths, with values for both."
+                )
 
     def _equations(self, names: Iterable[str], known: Collection[str]) -> dict[sympy.Symbol, sympy.Expr]:
         """Lets and forces keep their names, unless they depend on what is still unknown."""
@@ -90,7 +116,7 @@ class _Solver:
         first, *others = equations
         rate = rational.cancel(sympy.Add(*equations.values()).xreplace({first: total - sympy.Add(*others)}))
         if rational.is_zero(rate.xreplace(self._model.definitions)):
-            self._found.conserved.append(population)
+            self._found.conserved[population] = sympy.Add(*equations)
         elif all(symbol.name not in self._fast for symbol in rate.free_symbols):
             self._found.values[population] = self._model.tidy(self._root(rate, total))
 
