@@ -1,9 +1,10 @@
 """compartml's solvers beside the fastest peers, each tuned to a true relative error of 1e-8.
 
-Usage: python tests/benchmarks/bench_solvers.py [PART ...]
+Usage: python tests/benchmarks/bench_solvers.py [--write] [PART ...]
 
-Prints the tables of docs/performance.md, and redraws its plot. The parts are single, ensemble, sensitivity,
-startup, scaling and plot; by default, all. Needs Linux and the `peers` dependency group.
+Prints the tables of docs/performance.md, and redraws its plot; `--write` also puts the tables in that page.
+The parts are single, ensemble, sensitivity, startup, scaling and plot; by default, all. Needs Linux and the
+`peers` dependency group.
 """
 
 import functools
@@ -20,11 +21,12 @@ from solvers.contenders import ours
 from solvers.equations import equations_of
 from solvers.measuring import best_times, duration, peak_error, pointwise_error, race, tuned
 from solvers.startup import startup_times
+from solvers.tables import row, table, update
 
 import compartml
 from compartml.language.values import constant_vector, initial_vector
 
-PLOT = Path(__file__).parents[2] / "docs/images/work-precision.png"
+DOCS = Path(__file__).parents[2] / "docs"
 MAIN = "aldila2022"
 OTHERS = ("handari2023", "aldila2021", "adewale2017", "marom2023", "age_structured", "multi_patch")
 VARIED = ("beta_h", "beta_v", "u1", "u2", "gamma")
@@ -42,14 +44,6 @@ def problem(name):
             dict(zip(["u2", *"SETIRUW"], (0.3, 900, 20, 10, 50, 20, 950, 50), strict=True))
         )
     return model, equations_of(model)
-
-
-def table(*heads):
-    print(f"\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def fastest(times, prefix):
@@ -177,7 +171,7 @@ def plot():
             axes.set(xlabel="True relative error", title=f"To t = {until:,}", xlim=(1e-4, 1e-13))
         panels[0].set_ylabel("Time for one solve (µs)")
         legend(figure)
-        save_figure(figure, PLOT)
+        save_figure(figure, DOCS / "images/work-precision.png")
 
 
 def _point(call, reference):
@@ -196,7 +190,9 @@ PARTS = {
 if __name__ == "__main__":
     heyoka.llvm_state.set_diskcache_enabled(False)
     with tempfile.TemporaryDirectory() as os.environ["COMPARTML_CACHE"]:
-        for part in sys.argv[1:] or PARTS:
+        for part in [word for word in sys.argv[1:] if word != "--write"] or PARTS:
             began = time.perf_counter()
             PARTS[part]()
             print(f"({part} took {time.perf_counter() - began:.0f} s)", file=sys.stderr)
+    if "--write" in sys.argv:
+        update(DOCS / "performance.md")
