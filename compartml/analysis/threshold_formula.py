@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -90,11 +91,14 @@ def threshold_formula(
 def _crossings(
     question: Question, parameter: str, within: Limits | None, gaps: Gaps
 ) -> Iterator[tuple[float, Formula]]:
-    """Those of the first stand-ins that have any."""
+    """Those of the first stand-ins that have any: within the range, or failing that, above it."""
     expr, level = question.expr, question.level
-    for filled in with_stand_ins(question.definition):
+    tried = (
+        (each, limits) for limits in (within, (0.0, math.inf)) for each in with_stand_ins(question.definition)
+    )
+    for filled, limits in tried:
         with suppress(AnalysisError):
             whole = peopled(filled, gaps.compartments)
-            if values := crossings_of(whole, expr, parameter, within, level).values:
+            if values := crossings_of(whole, expr, parameter, limits, level).values:
                 yield from ((x, crossing_formula(filled, parameter, expr, x, level, BUDGET)) for x in values)
                 return

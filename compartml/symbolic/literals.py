@@ -42,4 +42,4 @@ def _strangeness(size: sympy.Rational, literals: Literals) -> int:
     if size == 1 or size in literals:
         return int(size != 1)
     is_from_literals = math.lcm(*(literal.q for literal in literals)) ** 4 % size.q == 0
-    return 2 if is_from_literals else 9
+    return 2 if size.is_Integer and size < 10 else 3 if is_from_literals else 9

@@ -102,7 +102,7 @@ def sampled(space: Space, pairs: Sequence[Pair], relation: str = "=", is_state: 
         raise AnalysisError(reason)
     for draw in islice(_promising_draws(space, pairs, best), _DEAR_DRAWS if is_dear else None):
         with suppress(CompartmlError):
-            if points := _completed(space, pairs, draw, notes, is_state).get(kind):
+            if points := _completed(space, pairs, draw, notes, is_state).get(kind, []):
                 best.record(draw, points, pairs, relation)
     return best
 

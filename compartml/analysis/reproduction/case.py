@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +22,6 @@ from compartml.analysis.reproduction.disease_free import (
 from compartml.analysis.reproduction.forces import require_forces, unmarked_infections
 from compartml.analysis.reproduction.generation import Generation, agreed, next_generation, strain_indices
 from compartml.analysis.reproduction.timing import event_label, frozen_at, varies_in_time
-from compartml.language.algebra import ZERO
-from compartml.language.declarations import Move
 from compartml.language.definition import Definition
 from compartml.language.overrides import with_values
 from compartml.language.values import evaluate, missing_values, value_derivatives
@@ -235,25 +233,6 @@ def lacking(definition: Definition, gaps: Gaps) -> InputError:
 
 def at_time(definition: Definition, at: float | None) -> Definition:
     return definition if at is None else frozen_at(definition, float(at))
-
-
-def controls_of(definition: Definition) -> list[str]:
-    return [name for name, parameter in definition.parameters.items() if parameter.is_control]
-
-
-def without_controls(definition: Definition) -> Definition:
-    """Each control at zero for all time, whatever its range, and whatever events would set it to."""
-
-    def build() -> Definition:
-        controls = controls_of(definition)
-        idle = {name: replace(definition.parameters[name], value=ZERO, range=None) for name in controls}
-        events = []
-        for event in definition.events:
-            actions = tuple(a for a in event.actions if isinstance(a, Move) or a.target.name not in controls)
-            events += [replace(event, actions=actions)] if actions else []
-        return replace(definition, parameters={**definition.parameters, **idle}, events=tuple(events))
-
-    return definition.memo("without controls", build) if controls_of(definition) else definition
 
 
 def _prepared(definition: Definition) -> Case:

@@ -28,15 +28,16 @@ def with_stand_ins(definition: Definition) -> Iterator[Definition]:
     """The model with random values where it has none. They only guide a derivation to the right branch."""
     random = np.random.default_rng(0)
 
-    def draw(name: str) -> Floats | float:
+    def draw(name: str, decades: int) -> Floats | float:
         shape = definition.shape(definition.dimensions_of(name))
         low, high = bounds(definition, name) if _has_fixed_range(definition, name) else (0.0, np.inf)
         low = low if np.isfinite(low) else min(0.0, high - 1)
-        values = np.round(low + min(1.0, high - low) * 10 ** random.uniform(-2, -0.3, shape), 9)
+        values = np.round(low + min(1.0, high - low) * 10 ** random.uniform(-decades, -0.3, shape), 9)
         return values if shape else float(values)
 
-    for _ in range(_DRAWS):
-        yield with_values(definition, {name: draw(name) for name in unvalued(definition)})
+    for count in range(_DRAWS):
+        decades = 2 if count < _DRAWS // 4 else 6  # mass action calls for small rates
+        yield with_values(definition, {name: draw(name, decades) for name in unvalued(definition)})
 
 
 def _has_fixed_range(definition: Definition, name: str) -> bool:

@@ -17,11 +17,10 @@ from compartml.analysis.reproduction.case import (
     Target,
     at_time,
     case_of,
-    controls_of,
     known_case,
     lacking,
-    without_controls,
 )
+from compartml.analysis.reproduction.controls import controls_of, without_controls
 from compartml.analysis.reproduction.inquiry import Inquiry
 from compartml.language.definition import Definition
 from compartml.render.result import Result

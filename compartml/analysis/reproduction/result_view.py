@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from compartml.analysis.reproduction.case import Steady, Target, controls_of
+from compartml.analysis.reproduction.case import Steady, Target
+from compartml.analysis.reproduction.controls import controls_of
 from compartml.analysis.reproduction.disease_free import listed
 from compartml.render.document import (
     Block,

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from compartml.analysis.reproduction.batch import Batch, can_stack, one_by_one, r0_batch
-from compartml.analysis.reproduction.case import Steady, chained, controls_of, known_case
+from compartml.analysis.reproduction.case import Steady, chained, known_case
+from compartml.analysis.reproduction.controls import controls_of
 from compartml.analysis.reproduction.preparing import unvalued
 from compartml.analysis.reproduction.varying import current_value, with_numbers
 from compartml.analysis.subjects.crossings import Crossings, find_crossings, search_grid

@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 import sympy
 
-from compartml.analysis.reproduction.case import case_of, controls_of
+from compartml.analysis.reproduction.case import case_of
+from compartml.analysis.reproduction.controls import controls_of
 from compartml.analysis.reproduction.derivation import (
     BUDGET,
     Formula,

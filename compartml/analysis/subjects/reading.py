@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from compartml.analysis.reproduction.case import Target, without_controls
+from compartml.analysis.reproduction.case import Target
+from compartml.analysis.reproduction.controls import without_controls
 from compartml.language.algebra import rewrite
 from compartml.language.definition import Definition
 from compartml.language.derivatives import derivatives
