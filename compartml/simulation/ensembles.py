@@ -26,7 +26,7 @@ class _Batch(ctypes.Structure):
         ("times", ctypes.c_char_p),
         ("count", ctypes.c_longlong),
         ("runs", ctypes.c_longlong),
-        ("given", ctypes.c_char_p),
+        ("given", ctypes.c_void_p),
         ("values", ctypes.c_void_p),
         ("outputs", ctypes.c_void_p),
         ("reports", ctypes.c_void_p),
@@ -56,8 +56,9 @@ def solve_ensemble(
 
     def solve_from(first: int) -> dict[int, SolverError]:
         part = slice(first, first + length)
-        given = kernel.given(definition, {name: column[part] for name, column in varied.items()}, start)
-        batch = _Batch(options, times.tobytes(), len(times), len(given), given.tobytes())
+        columns = {name: column[part] for name, column in varied.items()}
+        given = np.ascontiguousarray(kernel.given(definition, columns, start))
+        batch = _Batch(options, times.tobytes(), len(times), len(given), given.ctypes.data)
         batch.values, batch.outputs = values[part].ctypes.data, outputs[part].ctypes.data
         batch.is_cancelled = ctypes.pointer(is_cancelled)
         return {first + run: error for run, error in _solve_batch(kernel, batch)}
@@ -87,7 +88,7 @@ def _solve_batch(kernel: Kernel, batch: _Batch) -> list[tuple[int, SolverError]]
 def _batch_length(definition: Definition, runs: int, threads: int, lanes: int) -> int:
     """Several batches for each thread, so that all finish at about the same time."""
     width = len(definition.constant_names) + len(definition.state_names)
-    shared = (
-        runs if threads == 1 else max(math.ceil(runs / (4 * threads)), min(lanes, math.ceil(runs / threads)))
-    )
+    each = math.ceil(runs / threads)
+    is_enough = threads == 1 or each >= 2 * _LONGEST_BATCH
+    shared = each if is_enough else max(math.ceil(each / 4), min(lanes, each))
     return max(1, min(shared, _LONGEST_BATCH, _MOST_GIVEN // width))
