@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from compartml.analysis.reproduction.case import Gaps, at_time, lacking
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.analysis.reproduction.preparing import unvalued
 from compartml.analysis.reproduction.result_view import conditions_paragraph, text_or_none
 from compartml.analysis.reproduction.timing import varies_in_time
@@ -22,6 +21,7 @@ from compartml.language.overrides import read_expression
 from compartml.render.document import Block, Caveat, Equations, Inline, Math, Name, Paragraph, Table
 from compartml.render.result import Result
 from compartml.support.errors import AnalysisError, InputError
+from compartml.support.wording import listed
 
 if TYPE_CHECKING:
     import sympy

@@ -9,7 +9,7 @@ import numpy as np
 from compartml.language.algebra import ZERO, number, rewrite, substitute_counters
 from compartml.language.checking.numbers import check_values
 from compartml.language.checking.structure import check_indices, without_cycles
-from compartml.language.declarations import Assignment, Event, Formula, Parameter, Scenario
+from compartml.language.declarations import Assignment, Event, Parameter, Scenario
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import Findings, ModelError, fault
 from compartml.language.expansion import Specialiser
@@ -73,17 +73,6 @@ def with_settings(definition: Definition, settings: Iterable[Assignment]) -> Def
     changed = _applied(definition, tuple(settings), (), findings)
     findings.raise_errors()
     return changed
-
-
-def with_outputs(definition: Definition, outputs: Mapping[str, str]) -> Definition:
-    """Add outputs, each given as expression text. The names must be new."""
-    added = {}
-    for name, text in outputs.items():
-        value = read_expression(definition, text)
-        if kind_of(definition, name) is not None:
-            raise fault("duplicate-name", value.span, name=name, first=definition.name)
-        added[name] = Formula(name, "output", value, span=value.span)
-    return replace(definition, outputs={**definition.outputs, **added})
 
 
 def read_expression(definition: Definition, text: str, analysis: bool = False) -> Expr:

@@ -16,10 +16,10 @@ from compartml.analysis.equilibria.result import Equilibria, Equilibrium, Total
 from compartml.analysis.equilibria.search import LARGEST_RESIDUAL
 from compartml.analysis.equilibria.symbolic import symbolic_analysis
 from compartml.analysis.equilibria.system import SteadySystem, autonomous, steady_system
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.analysis.reproduction.preparing import peopled, unpeopled, unvalued, with_stand_ins
 from compartml.language.definition import Definition
 from compartml.support.errors import InputError
+from compartml.support.wording import listed
 
 BUDGET = 5.0
 

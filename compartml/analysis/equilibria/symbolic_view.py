@@ -10,7 +10,6 @@ import sympy
 from compartml.analysis.equilibria.characteristic import Factor
 from compartml.analysis.equilibria.forms import Form
 from compartml.analysis.equilibria.symbolic import Symbolic
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.language.algebra import add, multiply
 from compartml.language.expression import Expr
 from compartml.render.document import (
@@ -26,6 +25,7 @@ from compartml.render.document import (
     Table,
 )
 from compartml.render.formulas import formula_text
+from compartml.support.wording import listed
 from compartml.symbolic.printing import to_expression
 
 _SIGNS = {1: "positive", -1: "negative", None: "depends"}

@@ -14,6 +14,7 @@ from compartml.language.derivatives import derivatives
 from compartml.language.expression import Ref, names_in
 from compartml.language.values import constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic import rational
 from compartml.symbolic.conversion import TIME
 from compartml.symbolic.model import symbolic_model
@@ -181,7 +182,7 @@ class _Solver:
 
 
 def _listed(symbols: Iterable[sympy.Symbol]) -> str:
-    return ", ".join(f"`{symbol.name}`" for symbol in symbols)
+    return listed(symbol.name for symbol in symbols)
 
 
 def _no_rest(symbols: Iterable[sympy.Symbol]) -> str:

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartml.analysis.reproduction import matrices
-from compartml.analysis.reproduction.disease_free import FOR_THE_START, JUST_ABOVE_ZERO, DiseaseFree, listed
+from compartml.analysis.reproduction.disease_free import FOR_THE_START, JUST_ABOVE_ZERO, DiseaseFree
 from compartml.analysis.reproduction.generation import Generation, next_generation
 from compartml.language.definition import Definition, written_name
 from compartml.language.derivatives import derivatives
 from compartml.language.expression import Ref
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 

@@ -17,7 +17,6 @@ from compartml.analysis.reproduction.disease_free import (
     Slope,
     disease_free_state,
     extinct_populations,
-    listed,
 )
 from compartml.analysis.reproduction.forces import require_forces, unmarked_infections
 from compartml.analysis.reproduction.generation import Generation, agreed, next_generation, strain_indices
@@ -26,6 +25,7 @@ from compartml.language.definition import Definition
 from compartml.language.overrides import with_values
 from compartml.language.values import evaluate, missing_values, value_derivatives
 from compartml.support.errors import AnalysisError, InputError
+from compartml.support.wording import listed
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 

@@ -17,6 +17,7 @@ from compartml.analysis.reproduction.varying import current_value
 from compartml.language.definition import Definition
 from compartml.language.values import constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
@@ -235,13 +236,6 @@ def extinct_populations(definition: Definition, state: Floats) -> list[str]:
     members = {name: model.indices(definition.members(name)) for name in definition.populations}
     hosts = (name for name, own in members.items() if np.isin(own, model.entered).any())
     return [name for name in hosts if name in living_groups(definition) and not present[members[name]].any()]
-
-
-def listed(names: Iterable[str], most: int = 6) -> str:
-    quoted = [f"`{name}`" for name in names]
-    if len(quoted) > most:
-        quoted[most - 1 :] = [f"{len(quoted) - most + 1} more"]
-    return " and ".join(filter(None, (", ".join(quoted[:-1]), *quoted[-1:])))
 
 
 def _immune_at_start(definition: Definition, state: Floats, totals: Totals) -> list[str]:

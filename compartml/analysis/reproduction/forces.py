@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.analysis.reproduction.matrices import MOST_DENSE
 from compartml.language.definition import Definition
 from compartml.language.derivatives import ForceTerms, derivatives
@@ -10,6 +9,7 @@ from compartml.language.expansion import expand
 from compartml.language.expression import Expr, Negate, names_in
 from compartml.language.printing import expression_text
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic.function import Floats
 from compartml.symbolic.numeric import numeric_model
 

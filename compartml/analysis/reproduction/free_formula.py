@@ -14,11 +14,11 @@ from compartml.analysis.reproduction.disease_free import (
     DiseaseFree,
     disease_free_state,
     extinct_populations,
-    listed,
 )
 from compartml.analysis.reproduction.named_totals import NamedTotals
 from compartml.language.definition import Definition
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic import rational
 from compartml.symbolic.conservation import Totals, conserved_totals
 from compartml.symbolic.function import Floats

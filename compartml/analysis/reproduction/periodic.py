@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from compartml.analysis.reproduction import assumptions, matrices
 from compartml.analysis.reproduction.case import R0, Case, Target
-from compartml.analysis.reproduction.disease_free import DIES_OUT, extinct_populations, is_deserted, listed
+from compartml.analysis.reproduction.disease_free import DIES_OUT, extinct_populations, is_deserted
 from compartml.analysis.reproduction.generation import Generation, next_generation
 from compartml.analysis.reproduction.mesh import Mesh, mesh_of
 from compartml.analysis.reproduction.orbit import Orbit
@@ -24,6 +24,7 @@ from compartml.analysis.reproduction.timing import event_label
 from compartml.analysis.reproduction.varying import current_value, with_numbers
 from compartml.language.values import evaluate
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic.function import Floats
 
 _FIRST_STEPS = 32

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO, listed
+from compartml.analysis.reproduction.disease_free import JUST_ABOVE_ZERO
 from compartml.analysis.reproduction.susceptibles import destinations
 from compartml.language.definition import Definition
 from compartml.language.overrides import with_values
 from compartml.language.values import bounds, constant_vector, initial_vector
 from compartml.support.errors import AnalysisError
+from compartml.support.wording import listed
 from compartml.symbolic.conservation import conserved_totals
 from compartml.symbolic.function import CONSTANTS, Floats
 from compartml.symbolic.numeric import numeric_model

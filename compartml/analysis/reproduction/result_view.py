@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from compartml.analysis.reproduction.case import Steady, Target
 from compartml.analysis.reproduction.controls import controls_of
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.render.document import (
     Block,
     Caveat,
@@ -23,6 +22,7 @@ from compartml.render.document import (
     Table,
 )
 from compartml.render.formulas import formula_text
+from compartml.support.wording import listed
 from compartml.symbolic.numeric import numeric_model
 
 if TYPE_CHECKING:

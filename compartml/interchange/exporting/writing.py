@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.exporting.events import Firing, firings
 from compartml.interchange.exporting.identifiers import identifiers, plain_id
 from compartml.interchange.exporting.mathml import formula
@@ -21,6 +20,7 @@ from compartml.language.expansion import expand
 from compartml.language.expression import Expr, Ref, Tally, names_in, walk
 from compartml.language.printing import expression_text
 from compartml.render.document import printable
+from compartml.support.wording import listed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.importing.mathml import as_number, joined
 from compartml.interchange.importing.network import Network, Trigger
 from compartml.language.algebra import ONE, ZERO
@@ -15,6 +14,7 @@ from compartml.language.definition import Definition
 from compartml.language.diagnostics import ModelError
 from compartml.language.expression import Binary, Choice, Expr, Not, Ref, Time, mentions_time
 from compartml.language.values import evaluate
+from compartml.support.wording import listed
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.products import factors, multiplied_out, terms, without_factor
 from compartml.interchange.sbml import Namer
 from compartml.language.algebra import ZERO, add, fold, is_zero, multiply, negate, substitute
@@ -16,6 +15,7 @@ from compartml.language.declarations import Assignment, Flow, Formula
 from compartml.language.definition import Definition
 from compartml.language.expression import Add, Expr, Negate, Ref
 from compartml.language.printing import expression_text
+from compartml.support.wording import listed
 
 
 @dataclass(frozen=True)

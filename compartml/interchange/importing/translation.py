@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.interchange.importing import roles
 from compartml.interchange.importing.events import with_events
 from compartml.interchange.importing.mathml import RATE_OF
@@ -27,6 +26,7 @@ from compartml.language.declarations import Assignment, Compartment, Flow, Formu
 from compartml.language.definition import Definition
 from compartml.language.expression import Call, Expr, Ref, Time, names_in
 from compartml.support.errors import InputError
+from compartml.support.wording import listed
 
 _DEEPEST_RATE = 8
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from compartml.analysis.reproduction.disease_free import listed
 from compartml.studies.fitting.fit import Estimate
 from compartml.studies.fitting.identifiability import Tangle
 from compartml.studies.fitting.likelihood import Likelihood
@@ -16,6 +15,7 @@ from compartml.studies.fitting.noise import LEAST_MEAN, Noise, Normal, Poisson
 from compartml.studies.fitting.observations import Series, lines_text
 from compartml.studies.fitting.surface import Point
 from compartml.support.tables.cells import quoted
+from compartml.support.wording import listed
 
 # A check speaks up about once in 200 fits of a model that is right.
 _RARE, _RARE_DEVIATIONS = 0.005, 2.6
