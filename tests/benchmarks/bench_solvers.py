@@ -152,30 +152,36 @@ def growth():
             row(f"{compartments:,}", travel, duration(first), duration(second), f"{peak / 1e6:.0f} MB")
 
 
+def work_precision(until):
+    """For each solver, the error and the microseconds at a range of tolerances."""
+    field, reference = single_runs(MAIN, until)
+    calls = {
+        (contender.name, tolerance): contender.at(tolerance)
+        for contender in field
+        if contender.name.split()[-1] not in ("DOP853", "Vern7", "BDF", "RADAU")
+        for tolerance in (
+            contender.tolerances[:9] if contender.name == "heyoka" else contender.tolerances[:29:4]
+        )
+    }
+    points = {}
+    for key, seconds in best_times(calls, 0.05, rounds=10).items():
+        points.setdefault(key[0], []).append((pointwise_error(calls[key](), reference), 1e6 * seconds))
+    return points
+
+
 def plot():
     from compartml.render.plots import COLORS, legend, new_figure, save_figure
 
     colors = {}
     with new_figure(1, 2, size=(10, 4), sharey=True) as (figure, panels):
         for axes, until in zip(panels, (1000, 100_000), strict=True):
-            field, reference = single_runs(MAIN, until)
-            for contender in field:
-                if contender.name.split()[-1] in ("DOP853", "Tsit5", "BDF", "RADAU"):
-                    continue
-                tolerances = (
-                    contender.tolerances[:9] if contender.name == "heyoka" else contender.tolerances[:29:4]
-                )
-                points = [_point(contender.at(tolerance), reference) for tolerance in tolerances]
-                color = colors.setdefault(contender.name, COLORS[len(colors) % len(COLORS)])
-                axes.loglog(*zip(*points, strict=True), "o-", markersize=3, color=color, label=contender.name)
+            for name, points in work_precision(until).items():
+                color = colors.setdefault(name, COLORS[len(colors) % len(COLORS)])
+                axes.loglog(*zip(*points, strict=True), "o-", markersize=3, color=color, label=name)
             axes.set(xlabel="True relative error", title=f"To t = {until:,}", xlim=(1e-4, 1e-13))
         panels[0].set_ylabel("Time for one solve (µs)")
         legend(figure)
         save_figure(figure, DOCS / "images/work-precision.png")
-
-
-def _point(call, reference):
-    return pointwise_error(call(), reference), 1e6 * best_times({"": call}, 0.05)[""]
 
 
 PARTS = {
