@@ -87,10 +87,12 @@ def cyrk(equations, times, share, methods):
 
 def libroadrunner(equations, times, share):
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
-    runner = roadrunner.RoadRunner(equations.sbml())
-    runner.timeCourseSelections = equations.states
+    sbml = equations.sbml()
 
     def at(tolerance):
+        runner = roadrunner.RoadRunner(sbml)
+        runner.timeCourseSelections = equations.states
+
         def solve():
             runner.reset()
             return np.asarray(runner.simulate(0, times[-1], len(times)))
