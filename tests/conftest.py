@@ -13,6 +13,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    os.environ["COLUMNS"] = "80"  # text is wrapped to the terminal, and tests must not depend on that
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if "COMPARTML_CACHE" not in os.environ:

@@ -38,7 +38,7 @@ def test_two_commands_lead_to_r0(tmp_path):
         main, ["import", str(seir().save(tmp_path)), "--infected", "E,I", "-o", target]
     )
     assert imported.exit_code == 0
-    assert "Check these proposed forces" in imported.stdout
+    assert "Check these proposed forces" in " ".join(imported.stdout.split())
     assert "b * I / N" in imported.stdout
     assert "population N: S, E, I, R" in (tmp_path / "seir.cmp").read_text()
     assert json.loads(CliRunner().invoke(main, ["r0", target, "--json"]).stdout)["R0"] == pytest.approx(3)
