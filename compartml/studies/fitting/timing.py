@@ -11,12 +11,15 @@ import numpy as np
 from compartml.language.checking.units import DAYS
 from compartml.support.errors import InputError
 from compartml.support.tables.cells import Grid, Row, quoted, text_of
-from compartml.support.tables.dates import Calendar, read_dates
+from compartml.support.tables.dates import Calendar, add_months, read_dates
 from compartml.support.tables.numbers import read_number
 from compartml.support.tables.times import Times
 
 DAYS_IN = {**DAYS, "quarter": DAYS["year"] / 4}
 Origin = str | float | date
+_SHORTEST_MONTH = 28
+# An interval this many times the usual one may hide a missing row.
+_LONG = 1.7
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ def _place_numbers(times: Times, unit: str | None, origin: Origin | None, counts
     read_as = f"counts {times.unit}s of {factor:.6g} {unit}s" if converts else "is the model's time"
     shift = f", from {zero:g} at t = 0" if zero else ""
     notes = [f"{times.source} {read_as}{shift}, so the first row is at t = {ends[0]:.6g}."]
-    return Timing(begins, ends, text_of(zero), (*notes, *([interval_note] if counts else [])))
+    caveats = _long_intervals(begins, ends) if counts else ()
+    return Timing(begins, ends, text_of(zero), (*notes, *([interval_note] if counts else [])), caveats)
 
 
 def _place_dates(calendar: Calendar, unit: str | None, origin: Origin | None, counts: bool) -> Timing:
@@ -58,6 +62,9 @@ def _place_dates(calendar: Calendar, unit: str | None, origin: Origin | None, co
     ends = np.array([(start - first) / length for start in calendar.starts])
     if calendar.period == "day":
         begins, interval_note = _begins(ends)
+        if counts and (earlier := _a_month_before(calendar.starts)):
+            begins = np.array([(start - first) / length for start in earlier])
+            interval_note = "Each count is that of the month that ends at its row."
         default = "one reporting interval before the first row"
     else:
         begins, ends = ends, np.array([(end - first) / length for end in calendar.ends])
@@ -72,10 +79,34 @@ def _place_dates(calendar: Calendar, unit: str | None, origin: Origin | None, co
     chosen = f"{default} (--origin changes this)" if origin is None else "as given"
     read_at = "" if calendar.period == "day" else f", the end of its {calendar.period}"
     notes = [f"t = 0 is {moment}, {chosen}. The first row is at t = {ends[0] - zero:.6g}{read_at}."]
-    caveats = (
-        () if unit in DAYS_IN else ("The model states no unit of time, so it was taken to run in days.",)
-    )
+    caveats = _long_intervals(begins - zero, ends - zero) if counts else ()
+    if unit not in DAYS_IN:
+        caveats += ("The model states no unit of time, so it was taken to run in days.",)
     return Timing(begins - zero, ends - zero, moment, (*notes, *([interval_note] if counts else [])), caveats)
+
+
+def _a_month_before(dates: tuple[datetime, ...]) -> list[datetime]:
+    """For reports on one day of each month, the date of the report before each. Empty for any others."""
+    day = dates[0].day
+    if day > _SHORTEST_MONTH or any(each.day != day for each in dates):
+        return []
+    earlier = [add_months(each, -1).replace(day=day) for each in dates]
+    following = len(set(earlier) & set(dates))
+    return earlier if following and 2 * following >= len(dates) - 1 else []
+
+
+def _long_intervals(begins: np.ndarray, ends: np.ndarray) -> tuple[str, ...]:
+    """Among uneven rows, a missing one cannot be told from a long interval."""
+    lengths = ends - begins
+    usual = np.quantile(lengths, 0.5, method="lower")
+    if not (long := np.flatnonzero(lengths > _LONG * usual)).size:
+        return ()
+    k = long[0]
+    return (
+        f"{long.size} of the counts are taken to cover much more than the usual {usual:.6g}, the first "
+        f"from t = {begins[k]:.6g} to {ends[k]:.6g}. If reports are missing there, the fit is wrong: "
+        "add their rows, with NA as the count.",
+    )
 
 
 def _origin_date(origin: Origin) -> datetime:

@@ -161,3 +161,20 @@ def test_faults_name_the_line_and_the_fix(read, heading, times, message):
 def test_an_unknown_name_is_a_model_error(read):
     with pytest.raises(compartml.ModelError, match="infection"):
         read(table("t", "1|2"), "incidence(infecton)")
+
+
+def test_a_missing_mid_month_report_is_a_gap(read):
+    observations = read(table("date", "2024-01-15|2024-02-15|2024-04-15|2024-05-15"))
+    assert observations.origin == "2023-12-15"
+    assert intervals(observations) == [(0, 31), (31, 62), (91, 122), (122, 152)]
+    assert not observations.caveats
+
+
+@pytest.mark.parametrize(
+    ("heading", "times"),
+    [("day", "7|14|22|35|42"), ("date", "2024-01-07|2024-01-14|2024-01-22|2024-02-04|2024-02-11")],
+)
+def test_a_long_interval_among_uneven_rows_may_be_a_missing_report(read, heading, times):
+    (caveat,) = read(table(heading, times)).caveats
+    assert "from t = 22 to 35" in caveat
+    assert not read(table(heading, times), observe="I").caveats
