@@ -95,3 +95,9 @@ def test_the_command_applies_settings_and_names_what_is_left_out(tmp_path):
     assert result.exit_code == 0
     assert all(name in result.stderr for name in ("`daily`", "`twice`"))
     assert import_sbml(target).parameters["gamma"] == 0.125
+
+
+def test_only_the_sums_over_strata_that_are_read_come_back(tmp_path):
+    lines = round_trip(compartml.parse(AWKWARD), tmp_path).to_text().splitlines()
+    assert "let I = I_young + I_old" in lines  # the alarm reads it
+    assert not any(line.startswith("let S ") for line in lines)

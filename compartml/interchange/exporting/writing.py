@@ -53,6 +53,19 @@ def _per_step_outputs(model: Definition) -> list[str]:
     return [name for name in model.outputs if model.reached_from(Ref(name)) & direct]
 
 
+def _idle_sums(model: Definition, events: list[Firing]) -> set[str]:
+    """Sums over strata that nothing reads. Each would come back as a `let` that is never used."""
+    sums = {name for name, each in model.formulas.items() if each.kind == "total"}
+    named = (*model.parameters, *model.totals, *model.formulas, *model.outputs)
+    return sums - model.reached_from(
+        *(Ref(name) for name in named if name not in sums),
+        *(each.value for each in model.outputs.values()),
+        *(each.value for each in (*model.equations, *model.initial)),
+        *(transfer.amount for transfer in model.transfers),
+        *(expr for firing in events for expr in (firing.condition, *firing.assignments.values())),
+    )
+
+
 def _text(expr: Expr | None) -> str:
     """For an annotation. What names a stratum could not be read back."""
     text = "" if expr is None else expression_text(expr)
@@ -75,14 +88,15 @@ class _Writer:
         self._species()
         for parameter in model.parameters.values():
             self._parameter(parameter)
+        events = list(firings(model, self.namer))
+        left_out = {*self.skipped, *_idle_sums(model, events)}
         for each in (*model.totals.values(), *model.formulas.values(), *model.outputs.values()):
-            if each.name not in self.skipped:
+            if each.name not in left_out:
                 self._formula(each)
         for equation in model.equations:
             self._rule(self.sbml.createRateRule(), equation.target.name, equation.value)
         for transfer in model.transfers:
             self._reaction(transfer)
-        events = list(firings(model, self.namer))
         for place, firing in enumerate(events):
             self._event(firing, priority=len(events) - place)
         self.sbml.setId(self.namer.fresh(plain_id(model.name)))
