@@ -118,6 +118,7 @@ def pieces(expr: Expr, limit: float) -> list[Piece]:
         case Call("sqrt", (argument,)):
             return _fenced(pieces(argument, limit), r"\Bigl[", r"{\Bigr]}^{1/2}")
         case Call(function, arguments) | Subject(function, arguments) if _is_applied(expr):
+            limit -= len(function) + _BRACKETS_WIDTH
             inside = [_fenced(pieces(argument, limit), "", ",") for argument in arguments[:-1]]
             listed = [piece for argument in inside for piece in argument] + pieces(arguments[-1], limit)
             return _fenced(listed, rf"{word_tex(function)}\Bigl(", r"\Bigr)")

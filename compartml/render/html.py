@@ -45,7 +45,7 @@ from compartml.render.tables import numeric_columns
 
 # The widest unbroken piece of a formula, in letters.
 _LAPTOP, _PHONE, _IN_TEXT = 72, 36, 36
-_WIDEST_MATRIX, _LONGEST_PHRASE = 100, 24
+_WIDEST_MATRIX, _LONGEST_PHRASE = 80, 24
 
 
 @cache
@@ -136,8 +136,9 @@ def _equation(row: Sequence[Inline], note: Line) -> str:
         return _pieces(head + chain_pieces(row[1:], limit))
 
     left = inline_pieces(row[0], _PHONE)
-    is_whole = len(row) == 1 or sum(piece.full_width for piece in left) > _PHONE / 2
-    right = _by_screen("span", cut(_LAPTOP), cut(_PHONE))
+    left_width = sum(piece.full_width for piece in left)
+    is_whole = len(row) == 1 or left_width > _PHONE / 2
+    right = _by_screen("span", cut(_LAPTOP), cut(_PHONE if is_whole else _PHONE - left_width))
     right += f' <span class="note">{line_html(note)}</span>' if note else ""
     if is_whole:
         return f'<div class="whole">{right}</div>\n'
@@ -166,7 +167,7 @@ def _table(table: Table) -> str:
         "figures" if numeric else "prose" if length > _LONGEST_PHRASE else "words"
         for numeric, length in zip(numeric_columns(table), longest, strict=True)
     ]
-    has_prose = "prose" in kinds and len(kinds) > 2
+    has_prose = "prose" in kinds[1:] and len(kinds) > 2
     attributes = [
         f'class="{kind}"' + (f' data-label="{escape(line_text(column))}"' if has_prose else "")
         for kind, column in zip(kinds, table.columns, strict=True)
