@@ -26,7 +26,10 @@ from compartml.render.document import (
     joined,
 )
 from compartml.render.formulas import as_expr
+from compartml.render.names import GREEK
 from compartml.support.errors import CompartmlError
+
+_SUBSCRIPTED = re.compile(rf"R0|(?:[A-Za-z]|{'|'.join(GREEK.values())})_(?:\d+|[a-z])")
 
 
 def total_symbols(definition: Definition) -> dict[str, str]:
@@ -89,25 +92,35 @@ def _formulas(definition: Definition, row: Sequence[Inline]) -> list[Inline]:
 
 def _prose(definition: Definition, text: str) -> tuple[Inline, ...]:
     """Empty if the text has nothing to typeset."""
-    if not re.search("[`_]|R0", text):
-        return ()
-    names = {"R0", *(name for name in (*definition.compartments, *definition.parameters) if "_" in name)}
     items: list[Inline] = []
     for span, is_code in code_spans(text):
         if is_code:
             items.append(_quoted(definition, span))
         else:
-            items += _with_names(span, names)
-    return tuple(items)
+            items += _with_names(definition, span)
+    return () if items == [text] else tuple(items)
 
 
-def _with_names(text: str, names: set[str]) -> Iterator[Inline]:
+def _with_names(definition: Definition, text: str) -> Iterator[Inline]:
     start = 0
     for word in re.finditer(r"\b\w+\b(?!\[)", text):
-        if word[0] in names:
+        if _is_symbol(definition, word[0], text[word.end() :]):
             yield from (text[start : word.start()], Name(word[0]))
             start = word.end()
     yield text[start:]
+
+
+def _is_symbol(definition: Definition, word: str, rest: str) -> bool:
+    """Only where it cannot be English: "the delta variant" stays, even beside a parameter `delta`."""
+    if word in definition.strains or word in definition.scenarios:
+        return False
+    if _SUBSCRIPTED.fullmatch(word):
+        return True
+    if not any(
+        word in names for names in (definition.compartments, definition.parameters, definition.quantities)
+    ):
+        return False
+    return not word.isalpha() or (word in GREEK.values() and not re.match(r"[ -]\w", rest))
 
 
 def _quoted(definition: Definition, code: str) -> Inline:

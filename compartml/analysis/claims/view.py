@@ -21,6 +21,10 @@ from compartml.render.numbers import counted
 
 _WIDTH = 44
 _HOW = {"proof": "proved", "sampling": "holds at random values", "value": "holds"}
+_ABOUT_ERRATA = (
+    "An erratum is a statement that the model file marks as a slip. It is confirmed if it disagrees with the "
+    "model; the details follow the table."
+)
 
 
 def document(verdicts: Sequence[Verdict], typeset: bool) -> Document:
@@ -30,6 +34,8 @@ def document(verdicts: Sequence[Verdict], typeset: bool) -> Document:
         (_label(each), _typeset(each) if typeset else _shortened(each), _outcome(each)) for each in verdicts
     ]
     blocks: list[Block] = [Table(("Where", "Statement", "Verdict"), rows)]
+    if typeset and any(each.is_erratum for each in verdicts):
+        blocks.insert(0, Paragraph(_ABOUT_ERRATA))
     sound = [each for each in verdicts if each.holds and each.passed]
     if notes := [f"{_label(each)}: {note}" for each in sound for note in each.notes]:
         blocks.append(Bullets(list(dict.fromkeys(notes))))
@@ -70,12 +76,19 @@ def _details(verdict: Verdict, typeset: bool) -> Iterator[Block]:
     if verdict.claimed_formula and verdict.actual_formula and claim.relation == "=":
         rows = [(Math(subject), Math(side)) for side in (verdict.claimed_formula, verdict.actual_formula)]
         yield Equations(rows, ["as claimed", "in the model"])
+        if claim.settings:
+            settings = ((Math(line.target), " = ", Math(line.value)) for line in claim.settings)
+            yield Paragraph(("Both are for ", *joined(settings, ", "), "."))
     else:
         yield Paragraph(_typeset(verdict) if typeset else f"`{verdict.statement}`")
     lines: list[Line] = [claim.description] if claim.description else []
-    if verdict.actual is not None:
+    # An equilibrium that is wrong only in its stability has no values to contrast.
+    if verdict.actual is not None and not (claim.state and verdict.actual == verdict.claimed):
         where = (" at ", *_values(verdict.counterexample)) if verdict.counterexample else ()
-        sides = ("The claim gives ", *_values(verdict.claimed), " and the model ", *_values(verdict.actual))
+        lead, link = "The claim gives ", " and the model "
+        if claim.relation in ("<", "<=", ">", ">="):
+            lead, link = "The claim's bound is ", " and the model gives "
+        sides = (lead, *_values(verdict.claimed), link, *_values(verdict.actual))
         lines.append((*sides, *where, "."))
     if verdict.holds:
         lines.append("It is marked as an erratum, but it holds. If it is right, make it a `claim`.")
