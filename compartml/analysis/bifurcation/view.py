@@ -86,7 +86,8 @@ def _transcritical(result: Bifurcation, point: SpecialPoint) -> Iterator[Block]:
     elif not backward.condition.free_symbols:
         yield Paragraph(f"{meaning} It is {point.direction} for all values of the parameters.")
     else:
-        yield Paragraph(f"{meaning} It is backward exactly if the parameters, at the threshold, satisfy")
+        verb = "is" if point.direction == "backward" else "would be"
+        yield Paragraph(f"{meaning} It {verb} backward exactly if the parameters, at the threshold, satisfy")
         yield Equations([(Math(backward.condition),)])
         if backward.abbreviations:
             yield Paragraph("where")

@@ -134,7 +134,7 @@ def _equilibria(model: Definition, section: Section) -> None:
     found = find_equilibria(_steady(model, section), symbolic=not model.dimensions, budget=_FORMULA_SECONDS)
     section.blocks += found.document()
     listed = [f"{each.name} ({each.stability})" for each in found]
-    described = ", ".join(listed) if len(listed) <= 4 else f"{sum(e.stable is True for e in found)} stable"
+    described = "; ".join(listed) if len(listed) <= 4 else f"{sum(e.stable is True for e in found)} stable"
     certainty = "Exactly" if found.complete and not any(each.continuum for each in found) else "Found"
     section.finding = f"{certainty} {len(found)}" + (f": {described}." if listed else ".")
     for name, scenario in list(_scenarios(model).items())[:_MOST_SCENARIOS_SEARCHED]:
