@@ -131,7 +131,7 @@ def _pieces(cut: Sequence[Piece], display: bool = True) -> str:
 
 
 def _equation(row: Sequence[Inline], note: Line) -> str:
-    def cut(limit: int) -> str:
+    def cut(limit: float) -> str:
         head = inline_pieces(row[0], limit) if is_whole else []
         return _pieces(head + chain_pieces(row[1:], limit))
 
