@@ -13,6 +13,7 @@ from compartml.language import limits
 from compartml.language.definition import Definition
 from compartml.language.diagnostics import fault
 from compartml.language.expression import (
+    COMPARISONS,
     Add,
     Binary,
     Call,
@@ -31,12 +32,7 @@ Integers = NDArray[np.int64]
 _CHUNK = 1_000_000
 OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "*": operator.mul,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
+    **COMPARISONS,
     "and": operator.and_,
     "or": operator.or_,
 }

@@ -13,6 +13,7 @@ import numpy as np
 
 from compartml.language import algebra
 from compartml.language.expression import (
+    COMPARISONS,
     Add,
     Binary,
     Call,
@@ -38,12 +39,7 @@ _SHARED: dict[str, Callable[..., Any]] = {
     "-": operator.neg,
     "*": operator.mul,
     "/": operator.truediv,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
+    **COMPARISONS,
     "abs": abs,
 }
 _ELEMENTARY = ("exp", "log", "sqrt", "sin", "cos", "tanh", "floor")

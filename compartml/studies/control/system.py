@@ -12,6 +12,7 @@ import numpy as np
 from compartml.language.declarations import Assignment, Event, Move
 from compartml.language.derivatives import derivatives
 from compartml.language.expression import (
+    COMPARISONS,
     Add,
     Binary,
     Call,
@@ -36,12 +37,7 @@ Term = Any  # a casadi.SX
 _OPERATORS: dict[str, Callable[[Term, Term], Term]] = {
     "*": operator.mul,
     "/": operator.truediv,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
+    **COMPARISONS,
     "and": casadi.logic_and,
     "or": casadi.logic_or,
 }
