@@ -15,7 +15,6 @@ from compartml.language.diagnostics import Findings, ModelError, fault
 from compartml.language.expansion import Specialiser
 from compartml.language.expression import SCALAR, Array, Expr, Ref, Sum, names_in, walk
 from compartml.language.holding import with_holds, without_holds
-from compartml.language.reading.parser import parse_expression
 from compartml.language.resolving.names import NameResolver
 from compartml.language.resolving.statements import StatementResolver
 from compartml.language.scope import ANALYSIS, OUTPUT, kind_of
@@ -78,11 +77,17 @@ def with_settings(definition: Definition, settings: Iterable[Assignment]) -> Def
 def read_expression(definition: Definition, text: str, analysis: bool = False) -> Expr:
     """A user's expression, resolved as an output would be or, with `analysis`, as a quantity."""
     findings = Findings()
-    written = parse_expression(text, "<expression>")
+    written = _parsed(text, "<expression>")
     expr = NameResolver(definition, findings).value(written, ANALYSIS if analysis else OUTPUT)
     check_indices(definition, iter([(expr, SCALAR)]), findings)
     findings.raise_errors()
     return expr
+
+
+def _parsed(text: str, name: str) -> Expr:
+    from compartml.language.reading.parser import parse_expression  # scenarios and numbers need no parser
+
+    return parse_expression(text, name)
 
 
 def _span(name: str, text: str) -> Span:
@@ -91,11 +96,11 @@ def _span(name: str, text: str) -> Span:
 
 def _setting(definition: Definition, key: str, value: Any) -> Assignment:
     is_plain = kind_of(definition, key) is not None
-    target = Ref(key, span=_span(_SETTING, key)) if is_plain else parse_expression(str(key), _SETTING)
+    target = Ref(key, span=_span(_SETTING, key)) if is_plain else _parsed(str(key), _SETTING)
     if not isinstance(target, Ref):
         raise fault("unexpected", target.span, found=f"`{key}`", expected="a name")
     if isinstance(value, str):
-        return Assignment(target, parse_expression(value, f"<value of {key}>"), span=target.span)
+        return Assignment(target, _parsed(value, f"<value of {key}>"), span=target.span)
     span = _span(_SETTING, f"{key} = {value}".partition("\n")[0][:200])
     return Assignment(target, _literal(value, key, span), span=target.span)
 
